@@ -1,0 +1,35 @@
+"""Argument checks shared by the mathematics."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def positive(name: str, value: float | Tensor) -> float:
+    """Return `value` as a float, or raise unless it is finite and above zero."""
+    number = float(value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {number}")
+    return number
+
+
+def finite(name: str, values: Tensor) -> None:
+    """Raise if `values` holds NaN or an infinity."""
+    if values.is_floating_point() and not math.isfinite((values.detach() * 0).sum()):
+        index = (~values.isfinite()).nonzero()[0].tolist()
+        raise ValueError(f"{name} must be finite, got {values[tuple(index)].item()} at {index}")
+
+
+def column(name: str, values: Tensor, rows: int) -> Tensor:
+    """Return (N,) from (N,) or (N, 1), so that nothing can broadcast to (N, N)."""
+    if values.shape == (rows,):
+        return values
+    if values.shape == (rows, 1):
+        return values.squeeze(1)
+    raise ValueError(f"{name} must have shape ({rows},) or ({rows}, 1), got {tuple(values.shape)}")
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """float64 if any tensor is, else float32: half precision cannot hold these weights."""
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32

@@ -1,0 +1,16 @@
+"""Features, value functions and policy networks."""
+
+from fdiv_torch.models.features import FourierFeatures, Normalizer, OneHot
+from fdiv_torch.models.policies import GaussianPolicy, SoftmaxPolicy, TablePolicy
+from fdiv_torch.models.values import LinearValue, MLPValue
+
+__all__ = [
+    "FourierFeatures",
+    "GaussianPolicy",
+    "LinearValue",
+    "MLPValue",
+    "Normalizer",
+    "OneHot",
+    "SoftmaxPolicy",
+    "TablePolicy",
+]

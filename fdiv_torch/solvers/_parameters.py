@@ -1,0 +1,69 @@
+"""A module's trained parameters, seen as one vector."""
+
+import torch
+from torch import Tensor, nn
+
+from fdiv_torch.dual import DualLoss
+from fdiv_torch.transitions import Transitions
+
+
+def trained(module: nn.Module) -> list[nn.Parameter]:
+    return [p for p in module.parameters() if p.requires_grad]
+
+
+def flatten(tensors: list[nn.Parameter] | tuple[Tensor, ...]) -> Tensor:
+    return torch.cat([t.detach().to_dense().reshape(-1) for t in tensors])
+
+
+@torch.no_grad()
+def assign(parameters: list[nn.Parameter], vector: Tensor) -> None:
+    """Copy in place, so that each parameter keeps its storage and dtype."""
+    for p, part in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
+        p.copy_(part.view_as(p))
+
+
+def gradient(loss: Tensor, parameters: list[nn.Parameter]) -> Tensor:
+    return flatten(torch.autograd.grad(loss, parameters, materialize_grads=True))
+
+
+def is_table(net: nn.Module) -> bool:
+    """Whether `net` is a plain lookup of one number for each state."""
+    return (
+        type(net) is nn.Embedding
+        and (net.embedding_dim, net.padding_idx, net.max_norm) == (1, None, None)
+        and net.weight.requires_grad
+    )
+
+
+@torch.no_grad()
+def is_linear(dual: DualLoss, obs: Tensor) -> bool:
+    """Whether the values at `obs` move along a line when the parameters do."""
+    parameters = trained(dual.value_net)
+    if not parameters or is_table(dual.value_net):
+        return True
+    start = flatten(parameters)
+    direction = torch.randn(len(start), generator=torch.Generator().manual_seed(0)).to(start)
+    values = []
+    try:
+        for distance in (1, -1, 3):
+            assign(parameters, start + distance * direction * start.abs().max().clamp(min=1))
+            values.append(dual._values(obs).clone())
+    finally:
+        assign(parameters, start)
+    middle, left, right = values
+    rounding = torch.finfo(start.dtype).eps ** 0.5 * torch.stack(values).abs().max()
+    return bool((left + right - 2 * middle).abs().max() <= rounding)
+
+
+@torch.no_grad()
+def centre_baseline(dual: DualLoss, batch: Transitions) -> None:
+    """Move λ to the mean advantage, unless that is worse: rewards may sit far from 0."""
+    if dual.baseline is None or not dual.baseline.requires_grad:
+        return
+    advantage, _ = dual._terms(batch)
+    mean = batch._pairs.expect(advantage)
+    here, there = (
+        dual._value(a, batch, dual._temperature(a, batch)) for a in (advantage, advantage - mean)
+    )
+    if there + mean < here:
+        dual.baseline.add_(mean)

@@ -1,0 +1,82 @@
+"""Reading and writing configs as TOML."""
+
+import codecs
+import difflib
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fdiv_torch.errors import RunError
+from fdiv_torch.training.config import Config, checked, overlay
+
+MAX_BYTES = 1_000_000
+Source = str | os.PathLike[str] | Mapping[str, Any] | None
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the configs inside the package; a checkout has them beside it.
+_SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def shipped() -> list[str]:
+    """The names of the configs that come with the package."""
+    return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
+
+
+def gather(source: Source, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that the user gave: a file, a shipped name or a mapping, then `overrides`."""
+    if source is None or isinstance(source, Mapping):
+        return overlay(checked(source or {}), checked(overrides))
+    path = _find(Path(source))
+    return overlay(checked(_parse(path), f"{path}: "), checked(overrides))
+
+
+def to_toml(config: Config) -> str:
+    """A file that reruns the run."""
+    try:
+        return tomli_w.dumps({key: value for key, value in config if value is not None})
+    except TypeError:
+        raise RunError("env_kwargs cannot hold None, which TOML lacks: pass a factory") from None
+
+
+def _find(path: Path) -> Path:
+    if path.exists() and not path.is_dir():
+        return path
+    if str(path) in shipped():
+        return _SHIPPED / f"{path}.toml"
+    near = difflib.get_close_matches(path.stem, shipped(), 1)
+    hint = f"did you mean {near[0]}?" if near else f"the shipped ones are {', '.join(shipped())}"
+    raise RunError(f"{path}: no such config file; {hint}")
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in (".yaml", ".yml", ".json"):
+        kind = "JSON" if path.suffix.lower() == ".json" else "YAML"
+        raise RunError(f"{path}: configs are TOML (key = value), not {kind}")
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise RunError(f"{path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise RunError(f"{path}: a config is at most {MAX_BYTES:,} bytes; load data in the env")
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 with no mark.
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise RunError(f"{path}: line {line} is not UTF-8 or UTF-16; save it as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise RunError(f"{path}: not valid TOML (key = value; YAML is not read): {error}") from None
