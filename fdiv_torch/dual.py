@@ -156,7 +156,7 @@ class DualLoss(nn.Module):
     def _terms(self, batch: Transitions) -> tuple[Tensor, Tensor]:
         """The two parts that are linear in v and λ: (P,) A - λ, and the term outside f*."""
         self._check(batch)
-        pairs, value = batch._pairs, self._values(batch.obs)
+        pairs, value = batch._pairs, state_values(self.value_net, batch.obs)
         if batch.target is not None or self.td_lambda is not None:
             target = self._returns(batch) if batch.target is None else batch.target
             value = pairs.average(value)
@@ -168,7 +168,13 @@ class DualLoss(nn.Module):
             return advantage - self.baseline, source
         if batch.start_obs is None:
             return advantage, -pairs.expect(drift)
-        return advantage, (1 - self.gamma) * batch._starts.expect(self._values(batch.start_obs))
+        return advantage, (1 - self.gamma) * batch._starts.expect(state_values(self.value_net, batch.start_obs))
+
+    def _tangent(self, batch: Transitions, eta: Tensor) -> Tensor:
+        """A cheaper stand-in for `forward`, with its gradient but not its value."""
+        advantage, source = self._terms(batch)
+        weight = self._conjugate.weight(advantage.detach() / eta)
+        return batch._pairs.expect(weight * advantage) + source
 
     def _check(self, batch: Transitions) -> None:
         targets = batch.target is not None or self.td_lambda is not None
@@ -195,15 +201,9 @@ class DualLoss(nn.Module):
             return eta
         return self.eta
 
-    def _values(self, obs: Tensor) -> Tensor:
-        if obs.is_floating_point():
-            obs = obs.to(next(self.value_net.parameters(), obs).dtype)
-        value = column("the output of value_net", self.value_net(obs), obs.shape[0])
-        return value.to(working_dtype(value))
-
     def _next_values(self, batch: Transitions) -> Tensor:
         """γ·(1 - terminated)·v(s'), or plain v(s') in the average-reward form."""
-        value = self._values(batch.next_obs)
+        value = state_values(self.value_net, batch.next_obs)
         if self.gamma == 1:
             return value
         if batch.terminated is not None:
@@ -214,3 +214,11 @@ class DualLoss(nn.Module):
     def _returns(self, batch: Transitions) -> Tensor:
         assert self.td_lambda is not None
         return lambda_returns(batch, self._next_values(batch), self.gamma, self.td_lambda)
+
+
+def state_values(value_net: nn.Module, obs: Tensor) -> Tensor:
+    """(N,) v(s), in at least float32. Real observations are cast to the network's dtype."""
+    if obs.is_floating_point():
+        obs = obs.to(next(value_net.parameters(), obs).dtype)
+    value = column("the output of value_net", value_net(obs), obs.shape[0])
+    return value.to(working_dtype(value))

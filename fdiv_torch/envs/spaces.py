@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from gymnasium import Space, spaces
+from gymnasium import Env, Space, spaces
 from gymnasium.vector.utils import batch_space, iterate
 
 from fdiv_torch.errors import RunError
@@ -56,6 +56,13 @@ def check_spaces(observations: Space, actions: Space) -> None:
     describe(observations)
     if not isinstance(actions, spaces.Discrete | spaces.Box):
         raise RunError(f"{type(actions).__name__} actions are not supported: use Discrete or Box")
+
+
+def require_same(env: Env, described: list[dict[str, Any]]) -> None:
+    """Refuse an environment whose spaces are not those that a policy was trained on."""
+    for space, data in zip((env.observation_space, env.action_space), described, strict=True):
+        if describe(space) != data:
+            raise RunError(f"the environment has {space}, but the policy needs {rebuild(data)}")
 
 
 class Observations:

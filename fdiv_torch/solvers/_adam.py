@@ -2,8 +2,10 @@
 
 import itertools
 import math
+from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.solvers._parameters import (
@@ -21,6 +23,35 @@ _NETWORK_LR = 0.01
 P = dict(lr=0.3, b1=0.9, b2=0.99, down=0.5, up=1.2, pat=2, clip=1.0)
 
 
+class ClippedAdam:
+    """PyTorch's fused Adam on one flat gradient, whose L1 norm is clipped first.
+
+    Without the clip, one row deep in the penalty would swamp the moments for hundreds of steps.
+    """
+
+    def __init__(self, parameters: list[nn.Parameter], lr: float, clip: float) -> None:
+        self.parameters, self._clip = parameters, clip
+        self._move = torch.zeros_like(flatten(parameters))
+        parts = self._move.split([p.numel() for p in parameters])
+        self._moves = [part.view_as(p) for p, part in zip(parameters, parts, strict=True)]
+        self._adam = torch.optim.Adam([self._move], lr, betas=(0.9, 0.99), eps=1e-12, fused=True)
+
+    def set_rate(self, lr: float) -> None:
+        self._adam.param_groups[0]["lr"] = lr
+
+    def step(self, grad: Tensor) -> None:
+        self._move.zero_().grad = grad / max(float(grad.norm(1)) / self._clip, 1)
+        self._adam.step()
+        for p, move in zip(self.parameters, self._moves, strict=True):
+            p.detach().add_(move)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._adam.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._adam.load_state_dict(state)
+
+
 def adam(
     dual: DualLoss,
     batch: Transitions,
@@ -36,16 +67,15 @@ def adam(
     """
     centre_baseline(dual, batch)
     parameters = trained(dual)
-    point = flatten(parameters)
     rate = first_rate = lr or _first_rate(dual, batch)
-    optimizer = torch.optim.Adam([point], lr=rate, betas=(P["b1"], P["b2"]), eps=1e-12, fused=True)
+    optimizer = ClippedAdam(parameters, rate, clip=1.0)
     interval, parts = _ROUND, None
     if batch_size is not None and batch_size < len(batch):
         generator = torch.Generator().manual_seed(0)
         passes = (batch.minibatches(batch_size, generator) for _ in itertools.count())
         interval, parts = max(_ROUND, len(batch) // batch_size), itertools.chain.from_iterable(passes)
 
-    best, best_point, stalled = (math.inf, math.inf), point.clone(), 0
+    best, best_point, stalled = (math.inf, math.inf), flatten(parameters), 0
     for step in range(max_steps + 1):
         if step % interval == 0 or step == max_steps:
             loss = dual(batch)
@@ -56,19 +86,16 @@ def adam(
             # Where rounding hides the difference in value, the residual decides.
             noise = 4 * torch.finfo(loss.dtype).eps * abs(value)
             if value < best[0] - noise or (value <= best[0] + noise and residual < best[1]):
-                best, best_point = (value, residual), point.clone()
+                best, best_point = (value, residual), flatten(parameters)
                 rate, stalled = min(rate * P["up"], 10 * first_rate) if not stalled else rate, 0
             elif (stalled := stalled + 1) % P["pat"] == 0:
                 rate *= P["down"]
             if step == max_steps or rate < 1e-12 * first_rate:
                 break
-            optimizer.param_groups[0]["lr"] = rate
+            optimizer.set_rate(rate)
         else:
-            grad = gradient(dual(next(parts) if parts else batch, eta), parameters)
-        # One row deep in the penalty would otherwise swamp Adam's moments for hundreds of steps.
-        point.grad = grad / (grad.abs().sum() / P["clip"]).clamp(min=1)
-        optimizer.step()
-        assign(parameters, point)
+            grad = gradient(dual._tangent(next(parts) if parts else batch, eta), parameters)
+        optimizer.step(grad)
     assign(parameters, best_point)
     dual.temperature(batch)
     return *best, step

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch.dual import DualLoss
+from fdiv_torch.dual import DualLoss, state_values
 from fdiv_torch.transitions import Transitions
 
 
@@ -47,7 +47,7 @@ def is_linear(dual: DualLoss, obs: Tensor) -> bool:
     try:
         for distance in (1, -1, 3):
             assign(parameters, start + distance * direction * start.abs().max().clamp(min=1))
-            values.append(dual._values(obs).clone())
+            values.append(state_values(dual.value_net, obs).clone())
     finally:
         assign(parameters, start)
     middle, left, right = values

@@ -1,10 +1,14 @@
-"""Reading and writing configs as TOML."""
+"""Configs as text: TOML files and command-line flags."""
 
+import ast
 import codecs
 import difflib
+import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +42,36 @@ def gather(source: Source, overrides: Mapping[str, Any]) -> dict[str, Any]:
         return overlay(checked(source or {}), checked(overrides))
     path = _find(Path(source))
     return overlay(checked(_parse(path), f"{path}: "), checked(overrides))
+
+
+def from_flags(flags: Mapping[str, str | None]) -> dict[str, Any]:
+    """Settings from the command line. The config's own types read the numbers."""
+    settings: dict[str, Any] = {key: text for key, text in flags.items() if text is not None}
+    if "hidden" in settings:
+        settings["hidden"] = settings["hidden"].strip("[]()").replace(",", " ").split()
+    if "env_kwargs" in settings:
+        settings["env_kwargs"] = _keyword_arguments(settings["env_kwargs"])
+    return settings
+
+
+def _keyword_arguments(text: str) -> dict[str, Any]:
+    """Read "a=1, b=[2, 3], c=false, d=8x8". A value that is no literal is a string."""
+    if text.lstrip().startswith("{"):
+        with suppress(ValueError):
+            return json.loads(text)
+    arguments = {}
+    for part in filter(None, re.split(r"[,\s]+(?=\w+\s*=)", text.strip(" ,"))):
+        key, equals, value = map(str.strip, part.partition("="))
+        if not (equals and key.isidentifier()):
+            raise RunError(f"env_kwargs = {text!r}: should be like 'g=9.8, max_episode_steps=300'")
+        try:
+            literal = ast.literal_eval(value.title() if value in ("true", "false") else value)
+            arguments[key] = json.loads(json.dumps(literal))  # Tuples become lists.
+        except (ValueError, SyntaxError, TypeError):
+            if not re.fullmatch(r"[^][(){}'\",]+", value):
+                raise RunError(f"env_kwargs: cannot read the value in {part!r}") from None
+            arguments[key] = value
+    return arguments
 
 
 def to_toml(config: Config) -> str:

@@ -1,5 +1,7 @@
 """A policy that speaks the environment's language."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,14 @@ from torch import Tensor, nn
 from fdiv_torch.envs.spaces import Actions, Observations
 from fdiv_torch.models import GaussianPolicy, SoftmaxPolicy, TablePolicy
 from fdiv_torch.training.config import Config
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the making of networks, and leave the caller's random stream as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 class Policy(nn.Module):
@@ -28,10 +38,10 @@ class Policy(nn.Module):
         self.net: TablePolicy | SoftmaxPolicy | GaussianPolicy
         if config.model == "table":
             self.net = TablePolicy(*sizes)
-        elif self._actions.discrete:
-            self.net = SoftmaxPolicy(*sizes, config.hidden)
         else:
-            self.net = GaussianPolicy(*sizes, config.hidden)
+            kind = SoftmaxPolicy if self._actions.discrete else GaussianPolicy
+            with seeded(config.seed):
+                self.net = kind(*sizes, config.hidden).float()
 
     def forward(self, obs: Tensor) -> Tensor:
         """Logits or means for a batch of state indices, or of flattened observations."""
@@ -43,9 +53,7 @@ class Policy(nn.Module):
         `mask` is 1 for each legal action. Draws follow `torch.manual_seed`.
         """
         rng = None if deterministic else np.random.default_rng(int(torch.randint(2**62, ())))
-        choice = self._choose(self._observations.encode_one(obs), self._mask(mask), rng)
-        action = self._actions.decode(choice)
-        return int(action[0]) if self._actions.discrete else action[0, ...]
+        return self._act(obs, mask, rng)
 
     def probs(self, obs: Any, mask: Any = None) -> Tensor:
         """The (num_actions,) probabilities of discrete actions."""
@@ -57,6 +65,16 @@ class Policy(nn.Module):
     @property
     def _like(self) -> Tensor:
         return self.net.probs if isinstance(self.net, TablePolicy) else self.net.normalizer.mean
+
+    def _act(self, obs: Any, mask: Any, rng: np.random.Generator | None) -> Any:
+        choice = self._choose(self._observations.encode_one(obs), self._mask(mask), rng)
+        action = self._actions.decode(choice)
+        return int(action[0]) if self._actions.discrete else action[0, ...]
+
+    def _table(self) -> np.ndarray:
+        """(states, actions) probabilities, where both spaces are Discrete and start at 0."""
+        states = self._observations.encode(np.arange(self._observations.size))
+        return torch.from_numpy(self._outputs(states, None)).softmax(1).numpy()
 
     def _mask(self, mask: Any) -> np.ndarray | None:
         if mask is None:

@@ -1,0 +1,87 @@
+"""Writing files that a crash cannot leave half done."""
+
+import csv
+import io
+import os
+import re
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from fdiv_torch.errors import RunError
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """After a kill or a full disk, `path` holds either its old contents or `data`."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
+        raise RunError(f"{path}: cannot write: {error.strerror}") from error
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], columns: Iterable[str]) -> None:
+    """Text that a spreadsheet would run as a formula gets a quote in front."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(columns), extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+    replace_file(path, text.getvalue().encode())
+
+
+def _inert(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-=+@]", cell) else cell
+
+
+def read_csv(path: Path) -> list[dict[str, float]]:
+    """The rows of a CSV file of numbers, without blank cells or a last line that was cut off."""
+    lines = path.read_text("utf-8-sig", "replace").split("\n")[:-1]
+    try:
+        return [{k: float(v) for k, v in row.items() if v} for row in csv.DictReader(lines)]
+    except (ValueError, TypeError, csv.Error) as error:
+        raise RunError(f"{path}: holds something other than numbers: {error}") from None
+
+
+def safe_name(label: str) -> str:
+    """The start of a file name, in characters that Windows accepts too."""
+    return re.sub(r"[^A-Za-z0-9-]+", "_", label)[-60:] or "run"
+
+
+def new_folder(parent: Path, label: str) -> Path:
+    """Make a folder that no other run has."""
+    name = safe_name(label) + time.strftime("_%Y%m%d-%H%M%S")
+    folder, number = parent / name, 1
+    parent.mkdir(parents=True, exist_ok=True)
+    while True:
+        with suppress(FileExistsError):
+            folder.mkdir()
+            return folder
+        number += 1
+        folder = parent / f"{name}_{number}"
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Make the folder if need be, and keep other processes out. A kill releases it."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise RunError(f"{folder}: another process is writing to this folder") from None
+    except OSError as error:
+        raise RunError(f"{folder}: cannot be used as a folder: {error.strerror}") from error
+    try:
+        yield
+    finally:
+        lock.release()

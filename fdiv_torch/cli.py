@@ -1,0 +1,136 @@
+"""The `fdiv` command. PyTorch loads only once a command runs, to keep `--help` quick."""
+
+import os
+import sys
+from dataclasses import asdict, field, make_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import tyro
+
+from fdiv_torch import experiments, training
+from fdiv_torch.errors import RunError
+from fdiv_torch.training.config import MODEL_DEFAULTS, Config
+from fdiv_torch.training.config_files import from_flags, shipped
+
+
+def _flag(key: str) -> tuple[str, Any, Any]:
+    """A config key as optional text, so that only what the user typed overrides the file."""
+    entry = Config.model_fields[key]
+    defaults = [f"default: {'none' if entry.default in (None, '', {}) else entry.default}"]
+    defaults += [f"{model}: {own[key]}" for model, own in MODEL_DEFAULTS.items() if key in own]
+    hint = f"({'; '.join(defaults)})"
+    arg = tyro.conf.arg(help=entry.description, metavar="X", help_behavior_hint=hint)
+    return key, Annotated[str | None, arg], field(default=None)
+
+
+if TYPE_CHECKING:
+    Flags = Any
+else:
+    Flags = Annotated[make_dataclass("Flags", map(_flag, Config.model_fields)), tyro.conf.arg(name="")]
+ConfigName = Annotated[
+    str | None, tyro.conf.arg(metavar="CONFIG", help=f"A TOML file, or {', '.join(shipped())}.")
+]
+
+
+def train(
+    config: ConfigName = None, /, *, out: Path | None = None, resume: bool = False, flags: Flags
+) -> None:
+    """Train a policy. Flags override the config.
+
+    Args:
+        out: The run's folder. By default a new one under runs/.
+        resume: Continue the run in --out.
+    """
+    training.train(config, out=out, resume=resume, **from_flags(asdict(flags)))
+
+
+def evaluate(
+    folder: Path,
+    /,
+    episodes: int = 10,
+    env: str | None = None,
+    stochastic: bool = False,
+    max_steps: int = 10_000,
+    seed: int = 0,
+) -> None:
+    """Play a trained policy and print its return.
+
+    Args:
+        folder: The run's folder.
+        episodes: How many to play.
+        env: Play this environment in place of the run's own.
+        stochastic: Draw actions, instead of taking the likeliest.
+        max_steps: Cut an episode off here.
+        seed: Seeds the environment and the draws.
+    """
+    result = training.evaluate(
+        folder, episodes, env=env, deterministic=not stochastic, max_steps=max_steps, seed=seed
+    )
+    capped = f", {result['capped']} cut off at {max_steps} steps" if result["capped"] else ""
+    print(
+        f"Mean return {result['mean_return']:.5g} (standard deviation "
+        f"{result['std_return']:.3g}) over {episodes} episodes{capped}."
+    )
+
+
+def sweep(
+    config: ConfigName = None,
+    /,
+    *,
+    alphas: tuple[float, ...] = (0, 0.5, 1),
+    seeds: tuple[int, ...] = (0, 1, 2, 3, 4),
+    out: Path | None = None,
+    jobs: int | None = None,
+    ray: str | None = None,
+    flags: Flags,
+) -> None:
+    """Train over α values and seeds, and compare. Run it again to do what is missing.
+
+    Args:
+        alphas: The α values.
+        seeds: The seeds.
+        out: The sweep's folder. By default one under runs/, named after the settings.
+        jobs: Runs at a time. By default one for each core.
+        ray: Run on the Ray cluster at this address: auto, local or host:port.
+    """
+    settings = from_flags(asdict(flags))
+    runs = experiments.sweep(config, alphas, seeds, out=out, jobs=jobs, ray=ray, **settings)
+    if failed := sum("error" in run for run in runs):
+        raise RunError(f"{failed} of {len(runs)} runs failed; run the sweep again to retry them")
+
+
+def reproduce(
+    part: Literal["all", "bandit", "chain", "cliff_walking", "frozen_lake"] = "all",
+    /,
+    out: Path = Path("runs/paper"),
+    jobs: int | None = None,
+) -> None:
+    """Redraw Figures 2 to 5 of the paper.
+
+    Args:
+        part: Which experiment.
+        out: Where the PNG and CSV files go.
+        jobs: Runs at a time. By default one for each core.
+    """
+    experiments.reproduce(part, out=out, jobs=jobs)
+
+
+def main(args: list[str] | None = None) -> None:
+    """Run one command. A fault of the user's is one line, and a non-zero exit."""
+    for stream in (sys.stdout, sys.stderr):  # A legacy code page has no α.
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    sys.path.append(os.getcwd())  # For --env module:Id.
+    try:
+        tyro.extras.subcommand_cli_from_dict(
+            {"train": train, "eval": evaluate, "sweep": sweep, "reproduce": reproduce},
+            prog="fdiv",
+            description="Policy improvement under any f-divergence.",
+            args=args,
+            config=(tyro.conf.FlagCreatePairsOff,),
+        )
+    except (RunError, OSError) as error:
+        sys.exit("error: " + " ".join(str(error).splitlines()))
+    except KeyboardInterrupt:
+        print("Interrupted. A run goes on with --resume, and a sweep by rerunning.", file=sys.stderr)
+        sys.exit(130)

@@ -1,0 +1,122 @@
+"""One config over α values and seeds."""
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from fdiv_torch._files import claimed, read_csv, replace_file, safe_name, write_csv
+from fdiv_torch.errors import RunError
+from fdiv_torch.experiments import plots
+from fdiv_torch.experiments.curves import Curve, mean_curve, mean_interval
+from fdiv_torch.experiments.workers import run_here, run_on_ray
+from fdiv_torch.training import monitoring
+from fdiv_torch.training.config import checked
+from fdiv_torch.training.config_files import Source, gather
+from fdiv_torch.training.loop import SUMMARY
+
+Runs = list[dict[str, Any]]
+
+
+def sweep(
+    config: Source,
+    alphas: Sequence[float],
+    seeds: Sequence[int],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    ray: str | None = None,
+    **settings: Any,
+) -> Runs:
+    """Train for each α and seed, unless `out` holds that run already, and compare the αs.
+
+    Args:
+        config, **settings: as for `train`. The environment must be an id.
+        alphas, seeds: every combination is run.
+        out: the sweep's folder. By default one under `runs/`, named after the settings.
+        jobs: runs at a time on this machine. By default one for each core.
+        ray: the address of a Ray cluster to use instead: "auto", "local" or "host:port".
+
+    Returns:
+        For each run its `alpha`, `seed` and `out`, with its summary or else an `error`.
+    """
+    shared = _shared_settings(config, settings)
+    if jobs is not None and (jobs < 1 or ray):
+        raise RunError("jobs must be at least 1, and does not apply on Ray")
+    points = [checked({"alpha": alpha, "seed": seed}) for alpha in alphas for seed in seeds]
+    if not points:
+        raise RunError("a sweep needs at least one alpha and one seed")
+    record = json.dumps(shared, indent=2, sort_keys=True).encode()
+    name = f"sweep_{safe_name(shared['env'])}_{hashlib.sha256(record).hexdigest()[:8]}"
+    folder = Path("runs", name) if out is None else Path(out).expanduser()
+    grid = {folder / f"alpha_{p['alpha'] + 0.0}_seed_{p['seed']}": p for p in points}
+    with claimed(folder):
+        _remember(folder, record)
+        tasks = {path: shared | p for path, p in grid.items() if not (path / SUMMARY).exists()}
+        print(f"Sweep in {folder}: {len(grid) - len(tasks)} runs done, {len(tasks)} to do")
+        errors = {}
+        if tasks:
+            outcomes = run_on_ray(tasks, ray) if ray else run_here(tasks, jobs)
+            for path, error in tqdm(outcomes, total=len(tasks), unit="run", mininterval=1):
+                if error is not None:
+                    errors[path] = {"error": error}
+                    tqdm.write(f"{path.name} failed: {error}")
+        runs = [
+            {**p, **(errors.get(path) or json.loads((path / SUMMARY).read_bytes())), "out": str(path)}
+            for path, p in grid.items()
+        ]
+        _report(folder, runs, shared["env"])
+    return runs
+
+
+def learning_curves(runs: Runs, metric: str) -> dict[float, Curve]:
+    """For each α, `metric` against steps, over the runs that finished."""
+    series: dict[float, list[dict[float, float]]] = {}
+    for run in runs:
+        if run.get(metric) is not None:
+            rows = read_csv(Path(run["out"], monitoring.NAME))
+            values = {row["env_steps"]: row[metric] for row in rows if metric in row}
+            series.setdefault(run["alpha"], []).append(values)
+    return {alpha: mean_curve(series[alpha]) for alpha in sorted(series)}
+
+
+def _shared_settings(config: Source, overrides: dict[str, Any]) -> dict[str, Any]:
+    if overrides.keys() & {"alpha", "seed", "threads"}:
+        raise RunError("a sweep sets alpha, seed and threads itself: use alphas, seeds and jobs")
+    given = gather(config, overrides)
+    if not given.get("env"):
+        raise RunError("no environment: name a config or --env ID")
+    if given.get("divergence", "alpha") != "alpha":
+        raise RunError(f"a sweep varies alpha, which divergence {given['divergence']} ignores")
+    return {k: v for k, v in given.items() if k not in ("alpha", "seed", "threads") and v is not None}
+
+
+def _remember(folder: Path, record: bytes) -> None:
+    """Keep runs of other settings from passing for this sweep's."""
+    path = folder / "sweep.json"
+    if not path.exists():
+        replace_file(path, record)
+    elif path.read_bytes().split() != record.split():
+        raise RunError(f"{folder} holds a sweep with other settings ({path.name}): change --out")
+
+
+def _report(folder: Path, runs: Runs, env: str) -> None:
+    metric = "score" if any("score" in run for run in runs) else "mean_return"
+    columns = ["alpha", "seed", "env_steps", "seconds", "mean_return", "score", "error"]
+    write_csv(folder / "runs.csv", runs, columns)
+    table = []
+    print(f"{'alpha':>8} {'runs':>5} {metric:>12}  95% interval")
+    for alpha in sorted({run["alpha"] for run in runs}):
+        finals = [run.get(metric) for run in runs if run["alpha"] == alpha]
+        finals = [value for value in finals if value is not None]
+        mean, low, high = map(float, mean_interval(finals))
+        row = {"alpha": alpha, "runs": len(finals), "mean": mean, "low": low, "high": high}
+        table.append({**row, "metric": metric})
+        print(f"{alpha:>8g} {len(finals):>5} {mean:>12.5g}  [{low:.5g}, {high:.5g}]")
+    write_csv(folder / "results.csv", table, table[0])
+    if curves := learning_curves(runs, metric):
+        plots.sweep(folder / "sweep.png", curves, env, metric)

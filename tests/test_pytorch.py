@@ -1,0 +1,107 @@
+"""The library among PyTorch's own tools."""
+
+import copy
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch import distributed, nn
+from torch.testing import assert_close
+
+from fdiv_torch import AlphaDivergence, DualLoss, Transitions
+from fdiv_torch.models import GaussianPolicy, MLPValue, Normalizer, SoftmaxPolicy, TablePolicy
+from tests.oracles import random_mdp
+
+BATCH = random_mdp(0).batch(np.eye(6, dtype=np.float32))
+OPTIONS = [{"eta": 1.0}, {"bound": 0.1, "gamma": 0.9}, {"eta": 1, "gamma": 0.9, "td_lambda": 0.5}]
+
+
+def shaken(module):
+    for tensor in module.parameters():
+        nn.init.normal_(tensor, std=0.3)
+    return module
+
+
+def gradients(loss, module):
+    return torch.autograd.grad(loss, list(module.parameters()))
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_dual_copies_casts_and_compiles(options):
+    dual, fresh = (shaken(DualLoss(MLPValue(6, [8]), AlphaDivergence(0.5), **options)) for _ in "ab")
+    fresh.load_state_dict(dual.state_dict())
+    compiled = torch.compile(dual, backend="aot_eager")
+    for twin in (fresh, copy.deepcopy(dual), copy.deepcopy(dual).to(torch.float64), compiled):
+        assert_close(twin(BATCH).float(), dual(BATCH))
+    assert_close(gradients(compiled(BATCH), dual), gradients(dual(BATCH), dual))
+    assert dual.to(torch.bfloat16)(BATCH).item() == pytest.approx(fresh(BATCH).item(), abs=0.05)
+
+
+@pytest.mark.parametrize("kind", [SoftmaxPolicy, GaussianPolicy, TablePolicy])
+def test_policies_copy_cast_compile_and_export(kind):
+    policy, fresh = shaken(kind(3, 2)), kind(3, 2)
+    obs = torch.tensor([0, 2]) if kind is TablePolicy else torch.randn(2, 3)
+    if kind is not TablePolicy:
+        policy.normalizer.update(5 + torch.randn(9, 3))
+    fresh.load_state_dict(policy.state_dict())
+    exported = torch.export.export(policy, (obs,)).module()
+    for twin in (fresh, copy.deepcopy(policy), torch.compile(policy, backend="aot_eager"), exported):
+        assert_close(twin(obs), policy(obs))
+    wide = fresh.to(torch.float64)(obs if kind is TablePolicy else obs.double())
+    assert_close(wide.float(), policy(obs).float(), atol=1e-4, rtol=1e-4)
+
+
+def test_normalizer_matches_the_pooled_statistics():
+    rows, normalizer = 1000 + torch.randn(300, 2) * torch.tensor([1.0, 50]), Normalizer(2)
+    for part in rows.split([1, 99, 200]):
+        normalizer.update(part)
+    assert_close((normalizer.std, normalizer.mean), torch.std_mean(rows, 0, correction=0), atol=1e-3, rtol=0)
+
+
+def test_rescaling_keeps_the_values():
+    net, obs = shaken(MLPValue(3)), torch.randn(4, 3)
+    before = net(obs)
+    net.rescale(7.0, 30.0)
+    assert_close(net(obs), before)
+
+
+def one_rank(rank, store):
+    distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
+    torch.manual_seed(0)
+    obs, reward, group = torch.randn(17, 3), torch.randn(16), torch.arange(16) // 2
+    columns = obs[:-1], group, reward, obs[1:]
+    joined = Transitions(*columns, group=group)
+    own = Transitions(*(column.chunk(2)[rank] for column in columns), group=group.chunk(2)[rank])
+    for options in ({"eta": 2.0}, {"eta": 2.0, "gamma": 0.9}, {"bound": 0.1, "gamma": 0.9}):
+        dual = shaken(DualLoss(MLPValue(3, [8]), AlphaDivergence(0.5), **options))
+        expected = gradients(dual(joined), dual)
+        wrapped = nn.parallel.DistributedDataParallel(dual)
+        wrapped(own, dual.temperature(joined) if dual.bound else None).backward()
+        assert_close(tuple(p.grad for p in dual.parameters()), expected)
+    distributed.destroy_process_group()
+
+
+def test_ddp_gives_the_gradient_of_the_joined_batch(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    torch.multiprocessing.spawn(one_rank, (tmp_path / "store",), nprocs=2)
+
+
+def test_importing_is_light_and_changes_no_global_state():
+    script = """
+import random, sys
+import fdiv_torch.cli
+assert "torch" not in sys.modules
+import numpy, torch
+def state():
+    seeds = torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), random.getstate()
+    return seeds, torch.get_default_dtype(), torch.get_num_threads()
+before = state()
+from fdiv_torch import *
+assert not {"gymnasium", "tensorboard", "matplotlib"} & sys.modules.keys()
+from fdiv_torch.training import *
+from fdiv_torch.experiments import *
+assert state() == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
