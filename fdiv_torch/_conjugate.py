@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fdiv_torch._pairs import Pairs
 from fdiv_torch._roots import find_root
-from fdiv_torch.divergences import FDivergence, lower_edge, sensitivity, slope_at
+from fdiv_torch.divergences import FDivergence, clamped_weight, lower_edge, sensitivity, slope_at
 
 _LOG_ETA_RANGE = 20.0  # How far from the advantages' size the search for η goes, in e-folds.
 
@@ -28,7 +28,8 @@ class PenalisedConjugate:
         weight = div.conjugate_prime(torch.tensor(knot, dtype=torch.float64, device="cpu"))
         self.div = div
         self.shift = neutral if centred else 0.0
-        self.floor, self.knot = lower_edge(div) - self.shift, knot - self.shift
+        self._domain = lower_edge(div), knot
+        self.floor, self.knot = (end - self.shift for end in self._domain)
         self.knot_weight, self.knot_curvature = float(weight), float(sensitivity(div, weight))
         if not (knot > neutral and 0 < self.knot_curvature < math.inf):
             raise ValueError(
@@ -36,8 +37,7 @@ class PenalisedConjugate:
             )
 
     def _inside(self, y: Tensor) -> Tensor:
-        y = y.clamp(self.floor, self.knot)
-        return y + self.shift if self.shift else y
+        return (y + self.shift if self.shift else y).clamp(*self._domain)
 
     def value(self, advantage: Tensor, eta: Tensor | float) -> Tensor:
         """η·φ(advantage/η), multiplied out so that y² never has to fit a float."""
@@ -49,9 +49,7 @@ class PenalisedConjugate:
 
     def weight(self, y: Tensor) -> Tensor:
         """φ'(y)."""
-        exact = self.div.conjugate_prime(self._inside(y))
-        if self.floor > -math.inf:  # Rounding at the clamp must not leave a weight behind.
-            exact = exact.masked_fill(y <= self.floor, 0)
+        exact = clamped_weight(self.div, self._inside(y), self._domain[0])
         return exact.add((y - self.knot).relu(), alpha=self.knot_curvature)
 
     def curvature(self, weight: Tensor) -> Tensor:

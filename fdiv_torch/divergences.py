@@ -136,6 +136,14 @@ def lower_edge(div: FDivergence) -> float:
     return slope_at(div, 1e-300) if math.isnan(edge) else edge
 
 
+def clamped_weight(div: FDivergence, y: Tensor, floor: float) -> Tensor:
+    """f*'(y), and exactly 0 from `floor` down. At α = 50, rounding there would leave 0.47."""
+    if floor == -math.inf:
+        return div.conjugate_prime(y)
+    y = y.clamp(min=floor)
+    return div.conjugate_prime(y) * (y - floor).sign()
+
+
 def sensitivity(div: FDivergence, weight: Tensor) -> Tensor:
     """d(weight)/dy = 1/f''(weight), and 0 where clamped.
 

@@ -9,7 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from fdiv_torch._checks import finite, positive, working_dtype
 from fdiv_torch._roots import find_root
-from fdiv_torch.divergences import FDivergence, lower_edge, sensitivity, slope_at
+from fdiv_torch.divergences import FDivergence, clamped_weight, lower_edge, sensitivity, slope_at
 
 _LOG_ETA_RANGE = 36.0  # How far from the values' spread the search for η goes, in e-folds.
 
@@ -97,7 +97,7 @@ def _solve(gap: Tensor, prior: Tensor, div: FDivergence) -> tuple[Tensor, Tensor
     heaviest = best_mass.clamp(min=info.tiny).reciprocal()
 
     def weights(top: Tensor) -> Tensor:
-        weight = div.conjugate_prime((gap + top).clamp_(min=floor))
+        weight = clamped_weight(div, gap + top, floor)
         return weight.nan_to_num_(info.max).clamp_(min=0).clamp_(max=2 * heaviest)
 
     def surplus(top: Tensor) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,7 @@ def test_dual_copies_casts_and_compiles(options):
     for twin in (fresh, copy.deepcopy(dual), copy.deepcopy(dual).to(torch.float64), compiled):
         assert_close(twin(BATCH).float(), dual(BATCH))
     assert_close(gradients(compiled(BATCH), dual), gradients(dual(BATCH), dual))
-    assert dual.to(torch.bfloat16)(BATCH).item() == pytest.approx(fresh(BATCH).item(), abs=0.05)
+    assert dual.to(torch.bfloat16)(BATCH).item() == pytest.approx(fresh(BATCH).item(), rel=0.05)
 
 
 @pytest.mark.parametrize("kind", [SoftmaxPolicy, GaussianPolicy, TablePolicy])

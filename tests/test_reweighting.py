@@ -31,6 +31,12 @@ def test_pearson_is_linear():
     assert_close(step.policy, prior * (1 + (values - prior @ values) / 10), atol=1e-13, rtol=0)
 
 
+def test_a_clamped_action_gets_exactly_nothing():
+    values, prior = torch.tensor([-1e20, 0]).double(), torch.full((2,), 0.5)
+    for alpha in range(2, 51):
+        assert reweight(values, prior, AlphaDivergence(alpha), 1.0).policy.tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("alpha", [-2, 0, 0.5, 1.5, 4, None])
 def test_matches_the_primal(alpha):
     values, prior = problem(6)

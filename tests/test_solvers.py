@@ -44,7 +44,7 @@ def test_steady_features(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize(("seed", "alpha"), enumerate([-1, 0, 0.5, 1, 2]))
+@pytest.mark.parametrize(("seed", "alpha"), [*enumerate([-1, 0, 0.5, 1, 2])])
 def test_discounted_from_start_states(solver, seed, alpha):
     mdp, start = random_mdp(seed), np.array([0.5, 0.2, 0.3, 0, 0, 0])
     batch = mdp.batch(start_obs=np.arange(3), start_weight=start[:3])

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from torch import nn
 
-P = dict(act=nn.ReLU, gain=1.0)
+P = dict(act=nn.SiLU, gain=2.0)
 
 
 def mlp(inputs: int, hidden: Sequence[int], outputs: int) -> nn.Sequential:

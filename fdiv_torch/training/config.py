@@ -60,9 +60,9 @@ class Config(BaseModel):
     """Multiplies eta after each iteration."""
     eta_floor: Annotated[Positive, Field(le=1)] = 0.01
     """The decay stops at this fraction of the first eta."""
-    gamma: Fraction = 0.98
+    gamma: Fraction = 0.99
     """The discount. 1 is the paper's average reward."""
-    td_lambda: Fraction | Literal["off"] = 0.8
+    td_lambda: Fraction | Literal["off"] = 0.94
     """λ of the detached return targets. off is the paper's one-step dual."""
 
     num_envs: Annotated[Count, Field(le=4096)] = 8
@@ -82,13 +82,13 @@ class Config(BaseModel):
     """Their length scale, in standard deviations of the observations."""
     minibatch: Count = 256
     """Rows for each gradient step of a network."""
-    critic_steps: Count = 20
+    critic_steps: Count = 30
     """Gradient steps of an mlp value function in each iteration."""
-    critic_lr: Positive = 0.003
+    critic_lr: Positive = 0.005
     """Their learning rate."""
     policy_steps: Count = 20
     """Gradient steps of a policy network in each iteration."""
-    policy_lr: Positive = 0.003
+    policy_lr: Positive = 0.0015
     """Their learning rate."""
 
     threads: Annotated[Count, Field(le=1024)] = 1

@@ -25,7 +25,7 @@ from fdiv_torch.training.collection import Rollout
 from fdiv_torch.training.config import Config
 from fdiv_torch.transitions import Transitions
 
-P = dict(tol=1e-3, max_steps=500, trust=0.1, refresh=1, rounds=1, b1=0.9, b2=0.99, normw=0, clip=0, ema=0.1, frac=0.0, pre=1, keep=1, efl=0.0, pclip=1e9, center=0, post=1, cclip=1.0, slack=1e-3, mse=0, cb=1.0, kl=1.0, fixnorm=0, wd=0.0, eps=1e-8)
+P = dict(tol=1e-3, max_steps=500, trust=0.1, refresh=1, rounds=1, b1=0.9, b2=0.99, normw=1, clip=0, ema=0.1, frac=0.0, pre=1, keep=0, efl=0.03, pclip=1e9, center=0, post=1, cclip=30.0, slack=1e-3, mse=0, cb=1.0, kl=1.0, fixnorm=0, wd=0.0, eps=1e-8)
 
 
 class Learner(nn.Module, ABC):
