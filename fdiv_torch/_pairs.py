@@ -37,7 +37,9 @@ class Pairs:
             return rows
         assert self.mass is not None and isinstance(self.share, Tensor)
         share = self.share.to(rows.dtype).view(-1, *[1] * (rows.ndim - 1))
-        return rows.new_zeros(len(self.mass), *rows.shape[1:]).index_add(0, self.index, rows * share)
+        return rows.new_zeros(len(self.mass), *rows.shape[1:]).index_add(
+            0, self.index, rows * share
+        )
 
     def expect(self, pairs: Tensor) -> Tensor:
         """(P,) to a scalar: the mean under the batch's distribution."""

@@ -27,7 +27,9 @@ def _flag(key: str) -> tuple[str, Any, Any]:
 if TYPE_CHECKING:
     Flags = Any
 else:
-    Flags = Annotated[make_dataclass("Flags", map(_flag, Config.model_fields)), tyro.conf.arg(name="")]
+    Flags = Annotated[
+        make_dataclass("Flags", map(_flag, Config.model_fields)), tyro.conf.arg(name="")
+    ]
 ConfigName = Annotated[
     str | None, tyro.conf.arg(metavar="CONFIG", help=f"A TOML file, or {', '.join(shipped())}.")
 ]
@@ -132,5 +134,7 @@ def main(args: list[str] | None = None) -> None:
     except (RunError, OSError) as error:
         sys.exit("error: " + " ".join(str(error).splitlines()))
     except KeyboardInterrupt:
-        print("Interrupted. A run goes on with --resume, and a sweep by rerunning.", file=sys.stderr)
+        print(
+            "Interrupted. A run goes on with --resume, and a sweep by rerunning.", file=sys.stderr
+        )
         sys.exit(130)

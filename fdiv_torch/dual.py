@@ -168,7 +168,9 @@ class DualLoss(nn.Module):
             return advantage - self.baseline, source
         if batch.start_obs is None:
             return advantage, -pairs.expect(drift)
-        return advantage, (1 - self.gamma) * batch._starts.expect(state_values(self.value_net, batch.start_obs))
+        return advantage, (1 - self.gamma) * batch._starts.expect(
+            state_values(self.value_net, batch.start_obs)
+        )
 
     def _tangent(self, batch: Transitions, eta: Tensor) -> Tensor:
         """A cheaper stand-in for `forward`, with its gradient but not its value."""
@@ -196,7 +198,9 @@ class DualLoss(nn.Module):
     def _temperature(self, advantage: Tensor, batch: Transitions) -> Tensor:
         if self.bound is not None:
             # η minimises the dual, so holding it fixed still gives the true gradient.
-            eta = self._conjugate.eta_at_bound(advantage.detach(), batch._pairs, self.bound, self.eta)
+            eta = self._conjugate.eta_at_bound(
+                advantage.detach(), batch._pairs, self.bound, self.eta
+            )
             self._buffers["eta"] = eta.to(self.eta) if eta > 0 else self.eta
             return eta
         return self.eta

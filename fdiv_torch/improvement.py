@@ -8,7 +8,7 @@ from torch import Tensor
 from fdiv_torch._checks import column, finite
 from fdiv_torch.transitions import Transitions
 
-P = dict(floor=2.0)
+_LOWEST_LOG_RATIO = -2.0
 
 
 def reweight_table(
@@ -60,7 +60,9 @@ def categorical_policy_loss(
 ) -> Tensor:
     """-E[(w - 1)·log π(a|s)] + KL(π_old ‖ π), for a softmax policy.
 
-    It has the expected gradient of the weighted likelihood -E[w·log π], with less noise.
+    It has the expected gradient of the weighted likelihood -E[w·log π], with less noise. On a
+    finite batch, rows with w < 1 could lower it without end, so they stop counting once their
+    action is e² times less likely than it was.
 
     Args:
         logits: (N, A) of the policy being fitted.
@@ -111,7 +113,7 @@ def gaussian_policy_loss(
 
 def _fit(log_ratio: Tensor, kl: Tensor, weights: Tensor) -> Tensor:
     weights = column("weights", weights, len(kl)).detach()
-    log_ratio = torch.where(weights < 1, log_ratio.clamp(min=-P["floor"]), log_ratio)
+    log_ratio = torch.where(weights < 1, log_ratio.clamp(min=_LOWEST_LOG_RATIO), log_ratio)
     return (kl - (weights - 1) * log_ratio).mean()
 
 

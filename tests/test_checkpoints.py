@@ -50,7 +50,9 @@ class Repeating(Counter):
         return self.obs, {}
 
 
-@pytest.mark.parametrize("settings", [{}, {"eta": 1, "eta_decay": 0.5}, {"model": "fourier"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"eta": 1, "eta_decay": 0.5}, {"model": "fourier"}], ids=str
+)
 def test_resuming_equals_never_stopping(settings, tmp_path):
     options = QUICK | settings | {"env": lambda: Repeating(length=4)}
     train(out=tmp_path / "whole", **options)

@@ -56,7 +56,13 @@ def test_either_of_eta_and_bound_displaces_the_other():
 def test_flags():
     text = "g=9.8, name=8x8, slippery=false, rows=['SF', 'FG'] shape=(1, 2)"
     assert gather(None, from_flags({"env_kwargs": text, "hidden": "8,4", "seed": None})) == {
-        "env_kwargs": {"g": 9.8, "name": "8x8", "slippery": False, "rows": ["SF", "FG"], "shape": [1, 2]},
+        "env_kwargs": {
+            "g": 9.8,
+            "name": "8x8",
+            "slippery": False,
+            "rows": ["SF", "FG"],
+            "shape": [1, 2],
+        },
         "hidden": (8, 4),
     }
     with pytest.raises(RunError, match="cannot read"):

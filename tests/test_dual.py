@@ -44,7 +44,9 @@ def test_kl_closed_forms_14_and_15():
     dual, value = solved(AlphaDivergence(1), 0.7)
     logits = Q.log() + advantages(dual) / 0.7
     assert value == pytest.approx(0.7 * logits.logsumexp(0).item()) == dual.baseline.item()
-    assert_close(reweight_table(OLD_POLICY, BATCH, dual.weights(BATCH)), logits.view(6, 3).softmax(1))
+    assert_close(
+        reweight_table(OLD_POLICY, BATCH, dual.weights(BATCH)), logits.view(6, 3).softmax(1)
+    )
 
 
 def test_pearson_closed_forms_16_and_17():
@@ -55,7 +57,9 @@ def test_pearson_closed_forms_16_and_17():
     assert value == pytest.approx(float(Q @ differential**2) / 40 + gain)
     assert value == pytest.approx(msda(dual.value_net, BATCH).item() / 40 + gain)
     policy = (Q * (1 + differential / 20)).view(6, 3)
-    assert_close(reweight_table(OLD_POLICY, BATCH, dual.weights(BATCH)), policy / policy.sum(1, True))
+    assert_close(
+        reweight_table(OLD_POLICY, BATCH, dual.weights(BATCH)), policy / policy.sum(1, True)
+    )
 
 
 @pytest.mark.parametrize("alpha", [-3, 0, 0.5, 1, 5])
@@ -68,7 +72,9 @@ def test_high_temperature_limit_is_pearson(alpha):
     assert gap(100) / gap(1000) == pytest.approx(10, rel=0.2)
 
 
-@pytest.mark.parametrize("div", [*map(AlphaDivergence, (-2, 0, 0.5, 1, 3)), JensenShannon()], ids=repr)
+@pytest.mark.parametrize(
+    "div", [*map(AlphaDivergence, (-2, 0, 0.5, 1, 3)), JensenShannon()], ids=repr
+)
 @pytest.mark.parametrize("form", FORMS, ids=str)
 @pytest.mark.parametrize("step", [{"eta": 0.8}, {"bound": 0.1}], ids=str)
 def test_gradcheck(div, form, step):

@@ -78,7 +78,11 @@ def test_reproduce_in_miniature(tmp_path, monkeypatch):
     assert len([imread(path) for path in tmp_path.glob("figure*.png")]) == 4
     over_time, by_alpha = (rows_of(tmp_path / f"figure{number}.csv") for number in (2, 4))
     at_80 = [
-        [row["mean"] for row in rows if (row["pulls"], row["alpha"]) in [("80", "1"), ("80", "1.0")]]
+        [
+            row["mean"]
+            for row in rows
+            if (row["pulls"], row["alpha"]) in [("80", "1"), ("80", "1.0")]
+        ]
         for rows in (over_time, by_alpha)
     ]
     assert at_80[0] == at_80[1] != []

@@ -30,7 +30,9 @@ def gradients(loss, module):
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_dual_copies_casts_and_compiles(options):
-    dual, fresh = (shaken(DualLoss(MLPValue(6, [8]), AlphaDivergence(0.5), **options)) for _ in "ab")
+    dual, fresh = (
+        shaken(DualLoss(MLPValue(6, [8]), AlphaDivergence(0.5), **options)) for _ in "ab"
+    )
     fresh.load_state_dict(dual.state_dict())
     compiled = torch.compile(dual, backend="aot_eager")
     for twin in (fresh, copy.deepcopy(dual), copy.deepcopy(dual).to(torch.float64), compiled):
@@ -47,7 +49,12 @@ def test_policies_copy_cast_compile_and_export(kind):
         policy.normalizer.update(5 + torch.randn(9, 3))
     fresh.load_state_dict(policy.state_dict())
     exported = torch.export.export(policy, (obs,)).module()
-    for twin in (fresh, copy.deepcopy(policy), torch.compile(policy, backend="aot_eager"), exported):
+    for twin in (
+        fresh,
+        copy.deepcopy(policy),
+        torch.compile(policy, backend="aot_eager"),
+        exported,
+    ):
         assert_close(twin(obs), policy(obs))
     wide = fresh.to(torch.float64)(obs if kind is TablePolicy else obs.double())
     assert_close(wide.float(), policy(obs).float(), atol=1e-4, rtol=1e-4)
@@ -57,7 +64,9 @@ def test_normalizer_matches_the_pooled_statistics():
     rows, normalizer = 1000 + torch.randn(300, 2) * torch.tensor([1.0, 50]), Normalizer(2)
     for part in rows.split([1, 99, 200]):
         normalizer.update(part)
-    assert_close((normalizer.std, normalizer.mean), torch.std_mean(rows, 0, correction=0), atol=1e-3, rtol=0)
+    assert_close(
+        (normalizer.std, normalizer.mean), torch.std_mean(rows, 0, correction=0), atol=1e-3, rtol=0
+    )
 
 
 def test_rescaling_keeps_the_values():

@@ -58,7 +58,9 @@ def test_bound_is_met(alpha):
 
 def test_bound_out_of_reach():
     prior, div = torch.tensor([0.5, 0.5]), AlphaDivergence(1)
-    assert_close(reweight(torch.tensor([0.0, 1]), prior, div, bound=5).policy, torch.tensor([0.0, 1]))
+    assert_close(
+        reweight(torch.tensor([0.0, 1]), prior, div, bound=5).policy, torch.tensor([0.0, 1])
+    )
     assert_close(reweight(torch.ones(2), prior, div, bound=0.1).policy, prior)
 
 

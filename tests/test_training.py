@@ -63,7 +63,9 @@ def test_the_scale_of_rewards_does_not_matter(tmp_path):
         def env():
             return gym.wrappers.TransformReward(Counter(), lambda reward: scale * reward)
 
-        return load_policy(train(env=env, out=tmp_path / str(scale), **QUICK)["out"]).probs([0.5, 1])
+        return load_policy(train(env=env, out=tmp_path / str(scale), **QUICK)["out"]).probs(
+            [0.5, 1]
+        )
 
     assert probs(1)[1] > 0.6
     torch.testing.assert_close(probs(1024), probs(1 / 1024), atol=0.01, rtol=0)
@@ -78,7 +80,10 @@ def test_the_scale_of_rewards_does_not_matter(tmp_path):
         (Box(-1, 1, ()), Box(0, 1, ())),
         (spaces.MultiDiscrete([2, 3], start=[1, -1]), Box(0, 9, (1,), np.int32)),
         (spaces.MultiBinary([2, 2]), Box(0, np.inf, (1,))),
-        (spaces.Dict(b=spaces.Tuple([Discrete(2), Box(0, 1)]), a=Discrete(2)), Discrete(2, start=-1)),
+        (
+            spaces.Dict(b=spaces.Tuple([Discrete(2), Box(0, 1)]), a=Discrete(2)),
+            Discrete(2, start=-1),
+        ),
     ],
     ids=str,
 )
@@ -134,7 +139,7 @@ def test_a_custom_divergence_is_used_and_needed_again(tmp_path):
 
 
 def test_an_unconverged_solve_leaves_the_policy_alone(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("fdiv_torch.training.learners._SOLVER_STEPS", 1)
+    monkeypatch.setattr("fdiv_torch.training.critics._SOLVER_STEPS", 1)
     train("chain", steps=1600, eta=0.01, out=tmp_path)
     assert "2 of 2 updates were skipped" in capsys.readouterr().out
     assert load_policy(tmp_path).probs(0).tolist() == [0.5, 0.5]

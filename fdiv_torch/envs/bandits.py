@@ -25,7 +25,9 @@ class UCB:
         record_pull(self._values, self._counts, arm, reward)
 
 
-def regret(agent: BanditAgent | UCB, means: Tensor, variance: float, steps: int, seed: int) -> Tensor:
+def regret(
+    agent: BanditAgent | UCB, means: Tensor, variance: float, steps: int, seed: int
+) -> Tensor:
     """(steps, runs) cumulative regret on arms that pay N(`means`, `variance`), (runs, arms)."""
     generator = torch.Generator().manual_seed(seed)
     noise = math.sqrt(variance) * torch.randn(steps, len(means), generator=generator)

@@ -41,7 +41,9 @@ class TabularModel:
         onward = sparse.csr_array((p * (1 - ends), (pair, successor.astype(int))), (size, states))
         ending = sparse.csr_array(np.bincount(pair, p * ends, size)[:, None])
         self._next = onward + ending @ sparse.csr_array(self._start[None])
-        self._state_of = sparse.csr_array(sparse.kron(sparse.identity(states), np.ones((1, actions))))
+        self._state_of = sparse.csr_array(
+            sparse.kron(sparse.identity(states), np.ones((1, actions)))
+        )
 
     @staticmethod
     def exposed_by(env: gym.Env) -> bool:

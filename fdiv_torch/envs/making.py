@@ -9,7 +9,6 @@ import gymnasium as gym
 
 from fdiv_torch.errors import RunError
 
-
 EnvFactory = Callable[..., gym.Env]
 
 
@@ -49,7 +48,9 @@ def _from_id(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
             "ids; give your own as module:Id"
         ) from error
     except (TypeError, ValueError, KeyError, AssertionError) as error:
-        raise RunError(f"environment {env_id!r} failed with env_kwargs {kwargs}: {error}") from error
+        raise RunError(
+            f"environment {env_id!r} failed with env_kwargs {kwargs}: {error}"
+        ) from error
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     return env

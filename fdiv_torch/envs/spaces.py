@@ -71,6 +71,7 @@ class Observations:
     def __init__(self, space: Space, as_index: bool) -> None:
         self.space, self.as_index = space, as_index
         self.size = spaces.flatdim(space)
+        self.discrete = np.dtype(spaces.flatten_space(space).dtype).kind != "f"
         self._batched = batch_space(space, 1)
 
     def encode(self, batch: Any) -> np.ndarray:

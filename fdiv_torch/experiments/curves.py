@@ -25,7 +25,9 @@ def mean_interval(samples: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarra
     samples = np.asarray(samples, dtype=float)
     count, unknown = samples.shape[-1], np.full(samples.shape[:-1], np.nan)
     mean = samples.mean(-1) if count else unknown
-    half = stdtrit(count - 1, 0.975) * samples.std(-1, ddof=1) / count**0.5 if count > 1 else unknown
+    half = (
+        stdtrit(count - 1, 0.975) * samples.std(-1, ddof=1) / count**0.5 if count > 1 else unknown
+    )
     return mean, mean - half, mean + half
 
 

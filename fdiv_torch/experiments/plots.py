@@ -17,7 +17,9 @@ _LABELS = {"score": "score (uniform 0, optimal 1)", "mean_return": "mean return,
 
 def colour_scale(alphas: Sequence[float]) -> Colours:
     """One colour for each α, spaced by rank so that near values stay apart."""
-    return dict(zip(sorted(alphas), colormaps["turbo"](np.linspace(0.04, 0.96, len(alphas))), strict=True))
+    return dict(
+        zip(sorted(alphas), colormaps["turbo"](np.linspace(0.04, 0.96, len(alphas))), strict=True)
+    )
 
 
 def sweep(path: Path, curves: Mapping[float, Curve], env: str, metric: str) -> None:
@@ -34,7 +36,9 @@ def sweep(path: Path, curves: Mapping[float, Curve], env: str, metric: str) -> N
     figure.savefig(path)
 
 
-def regret_over_time(path: Path, curves: Mapping[float, Curve], ucb: Curve, colours: Colours) -> None:
+def regret_over_time(
+    path: Path, curves: Mapping[float, Curve], ucb: Curve, colours: Colours
+) -> None:
     """Figure 2."""
     figure, ((axes,),) = _figure(1, 1, 7, 4.5)
     axes.plot(ucb.x, ucb.mean, "k--", label="UCB")
@@ -93,7 +97,9 @@ def policy_iteration(
     figure.savefig(path)
 
 
-def _figure(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Figure, Any]:
+def _figure(
+    rows: int, columns: int, width: float, height: float, **shared: Any
+) -> tuple[Figure, Any]:
     figure = Figure((columns * width, rows * height), dpi=100, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 

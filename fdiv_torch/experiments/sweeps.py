@@ -66,7 +66,11 @@ def sweep(
                     errors[path] = {"error": error}
                     tqdm.write(f"{path.name} failed: {error}")
         runs = [
-            {**p, **(errors.get(path) or json.loads((path / SUMMARY).read_bytes())), "out": str(path)}
+            {
+                **p,
+                **(errors.get(path) or json.loads((path / SUMMARY).read_bytes())),
+                "out": str(path),
+            }
             for path, p in grid.items()
         ]
         _report(folder, runs, shared["env"])
@@ -92,7 +96,9 @@ def _shared_settings(config: Source, overrides: dict[str, Any]) -> dict[str, Any
         raise RunError("no environment: name a config or --env ID")
     if given.get("divergence", "alpha") != "alpha":
         raise RunError(f"a sweep varies alpha, which divergence {given['divergence']} ignores")
-    return {k: v for k, v in given.items() if k not in ("alpha", "seed", "threads") and v is not None}
+    return {
+        k: v for k, v in given.items() if k not in ("alpha", "seed", "threads") and v is not None
+    }
 
 
 def _remember(folder: Path, record: bytes) -> None:

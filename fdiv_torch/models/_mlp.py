@@ -5,8 +5,6 @@ from itertools import pairwise
 
 from torch import nn
 
-P = dict(act=nn.SiLU, gain=2.0)
-
 
 def mlp(inputs: int, hidden: Sequence[int], outputs: int) -> nn.Sequential:
     """Its output starts at exactly 0: a value of nothing, or a uniform policy."""
@@ -14,8 +12,8 @@ def mlp(inputs: int, hidden: Sequence[int], outputs: int) -> nn.Sequential:
     layers: list[nn.Module] = []
     for before, after in pairwise(sizes):
         layer = nn.Linear(before, after)
-        layer.weight.data *= P["gain"]
-        layers += [layer, P["act"]()]
+        layer.weight.data *= 2  # PyTorch's default would leave SiLU nearly linear.
+        layers += [layer, nn.SiLU()]
     head = nn.Linear(sizes[-1], outputs)
     nn.init.zeros_(head.weight)
     nn.init.zeros_(head.bias)

@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from fdiv_torch.models._mlp import mlp
 from fdiv_torch.models.features import Normalizer
 
-P = dict(log_std=0.0)
-
 
 class TablePolicy(nn.Module):
     """(N,) states to (N, actions) log-probabilities. `probs` is the table, uniform at first."""
@@ -44,7 +42,7 @@ class GaussianPolicy(nn.Module):
         super().__init__()
         self.normalizer = Normalizer(inputs)
         self.layers = mlp(inputs, hidden, actions)
-        self.log_std = nn.Parameter(torch.zeros(actions) + P["log_std"])
+        self.log_std = nn.Parameter(torch.zeros(actions))
 
     def forward(self, obs: Tensor) -> Tensor:
         return self.layers(self.normalizer(obs))

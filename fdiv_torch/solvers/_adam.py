@@ -1,7 +1,7 @@
 """Adam, with the step-size control that the dual needs."""
 
-import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -20,7 +20,6 @@ from fdiv_torch.transitions import Transitions
 
 _ROUND = 10  # Steps between looks at the residual.
 _NETWORK_LR = 0.01
-P = dict(lr=0.3, b1=0.9, b2=0.99, down=0.5, up=1.2, pat=2, clip=1.0)
 
 
 class ClippedAdam:
@@ -52,6 +51,13 @@ class ClippedAdam:
         self._adam.load_state_dict(state)
 
 
+def endless_minibatches(
+    batch: Transitions, size: int, generator: torch.Generator
+) -> Iterator[Transitions]:
+    while True:
+        yield from batch.minibatches(size, generator)
+
+
 def adam(
     dual: DualLoss,
     batch: Transitions,
@@ -71,9 +77,8 @@ def adam(
     optimizer = ClippedAdam(parameters, rate, clip=1.0)
     interval, parts = _ROUND, None
     if batch_size is not None and batch_size < len(batch):
-        generator = torch.Generator().manual_seed(0)
-        passes = (batch.minibatches(batch_size, generator) for _ in itertools.count())
-        interval, parts = max(_ROUND, len(batch) // batch_size), itertools.chain.from_iterable(passes)
+        interval = max(_ROUND, len(batch) // batch_size)
+        parts = endless_minibatches(batch, batch_size, torch.Generator().manual_seed(0))
 
     best, best_point, stalled = (math.inf, math.inf), flatten(parameters), 0
     for step in range(max_steps + 1):
@@ -87,9 +92,9 @@ def adam(
             noise = 4 * torch.finfo(loss.dtype).eps * abs(value)
             if value < best[0] - noise or (value <= best[0] + noise and residual < best[1]):
                 best, best_point = (value, residual), flatten(parameters)
-                rate, stalled = min(rate * P["up"], 10 * first_rate) if not stalled else rate, 0
-            elif (stalled := stalled + 1) % P["pat"] == 0:
-                rate *= P["down"]
+                rate, stalled = min(rate * 1.2, 10 * first_rate) if not stalled else rate, 0
+            elif (stalled := stalled + 1) % 2 == 0:
+                rate /= 2
             if step == max_steps or rate < 1e-12 * first_rate:
                 break
             optimizer.set_rate(rate)
@@ -106,4 +111,4 @@ def _first_rate(dual: DualLoss, batch: Transitions) -> float:
         return _NETWORK_LR
     reward = batch.reward.detach()
     spread = reward.max() - reward.min() if dual.gamma == 1 else reward.abs().max()
-    return P["lr"] * max(float(dual.temperature(batch)), 0.02 * float(spread))
+    return 0.3 * max(float(dual.temperature(batch)), 0.02 * float(spread))

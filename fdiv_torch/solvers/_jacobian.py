@@ -34,7 +34,9 @@ def jacobian(dual: DualLoss, batch: Transitions) -> Tensor:
             flat = ones.new_zeros(count * size).index_add_(0, rows * size + columns, values)
             return flat.view(count, size)
         index = torch.stack([rows, columns])
-        return torch.sparse_coo_tensor(index, values, (count, size), check_invariants=False).coalesce()
+        return torch.sparse_coo_tensor(
+            index, values, (count, size), check_invariants=False
+        ).coalesce()
 
     if len(batch) * size > MAX_DENSE_CELLS:
         raise ValueError(

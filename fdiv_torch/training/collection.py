@@ -1,5 +1,6 @@
 """Sampling transitions from a vector environment."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,9 @@ class Collector:
         self._return = np.zeros(envs.num_envs)
         self._length = np.zeros(envs.num_envs, dtype=int)
         self.mask: np.ndarray | None = None
-        obs, info = envs.reset(seed=rng.integers(2**31, size=envs.num_envs).tolist())
+        # Drawn from a copy, so that a resumed run goes on with `rng` where it stopped.
+        seeds = copy.deepcopy(rng).integers(2**31, size=envs.num_envs)
+        obs, info = envs.reset(seed=seeds.tolist())
         self._obs = self._observe(obs)
         self._read_mask(info, np.ones(envs.num_envs, dtype=bool))
 
@@ -70,7 +73,17 @@ class Collector:
         mask = None
         if self.mask is not None:
             mask = _by_env([np.ones_like(self.mask) if m is None else m for m in masks])
-        return Rollout(Transitions(*map(_by_env, zip(*rows, strict=True))), mask, returns, lengths)
+        states, actions, *rest = map(_by_env, zip(*rows, strict=True))
+        batch = Transitions(states, actions, *rest, None, self._pair_ids(states, actions))
+        return Rollout(batch, mask, returns, lengths)
+
+    def _pair_ids(self, obs: Tensor, action: Tensor) -> Tensor | None:
+        """Where states and actions can repeat, the dual must average within each pair."""
+        observations, actions = self._policy._observations, self._policy._actions
+        if not (observations.discrete and actions.discrete):
+            return None
+        state = obs if observations.as_index else obs.unique(dim=0, return_inverse=True)[1]
+        return state * actions.size + action
 
     def _observe(self, raw: Any) -> np.ndarray:
         try:

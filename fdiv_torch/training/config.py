@@ -58,8 +58,8 @@ class Config(BaseModel):
     """The first temperature, in units of reward. It replaces bound."""
     eta_decay: Annotated[Positive, Field(le=1)] = 1.0
     """Multiplies eta after each iteration."""
-    eta_floor: Annotated[Positive, Field(le=1)] = 0.01
-    """The decay stops at this fraction of the first eta."""
+    eta_floor: Annotated[Positive, Field(le=1)] = 0.03
+    """Under a decay or a bound, η stays above this fraction of its highest value."""
     gamma: Fraction = 0.99
     """The discount. 1 is the paper's average reward."""
     td_lambda: Fraction | Literal["off"] = 0.94
@@ -99,7 +99,7 @@ class Config(BaseModel):
 
 MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
     "mlp": {},
-    "table": {"iteration_steps": 2000, "td_lambda": "off"},
+    "table": {"iteration_steps": 2000, "eta_floor": 0.01, "td_lambda": "off"},
     "fourier": {"iteration_steps": 1000, "td_lambda": "off"},
 }
 

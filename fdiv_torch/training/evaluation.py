@@ -49,7 +49,9 @@ def evaluate(
             total = 0.0
             for step in range(max_steps):
                 try:
-                    action = policy._act(obs, info.get("action_mask"), None if deterministic else rng)
+                    action = policy._act(
+                        obs, info.get("action_mask"), None if deterministic else rng
+                    )
                 except ValueError as error:
                     raise RunError(f"episode {episode}, step {step}: {error}") from None
                 obs, reward, terminated, truncated, info = world.step(action)

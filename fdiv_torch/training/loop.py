@@ -87,7 +87,7 @@ def train(
 def _iterate(
     run: Run, envs: VectorEnv, path: Path, log: Callback, callback: Callback | None
 ) -> None:
-    config, learner = run.config, run.learner
+    config = run.config
     saved = time.perf_counter()
     began = saved - run.counts["seconds"]
     whole = True  # Whether the run stands between two iterations, and so is fit to be saved.
@@ -98,9 +98,10 @@ def _iterate(
             while size := run.next_batch_size():
                 rollout = collector.collect(size)
                 with interrupts.held():
-                    whole = False
-                    evaluation = learner.evaluate(rollout)
-                    figures = learner.improve(rollout, evaluation)
+                    whole, generator = False, run.generator()
+                    weights, figures = run.critic.evaluate(rollout.batch, generator)
+                    if weights is not None:
+                        figures |= run.actor.improve(rollout, weights, generator)
                     run.record(rollout, figures, time.perf_counter() - began)
                     log(run.latest)
                     whole = True

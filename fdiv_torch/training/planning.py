@@ -47,7 +47,9 @@ def _check_sizes(config: Config, inputs: int, outputs: int) -> None:
     else:
         sizes = [inputs, *config.hidden, outputs]
         weights = sum(a * b for a, b in pairwise(sizes))
-        limit("network weights", weights, MAX_NETWORK_WEIGHTS, "use smaller hidden layers or inputs")
+        limit(
+            "network weights", weights, MAX_NETWORK_WEIGHTS, "use smaller hidden layers or inputs"
+        )
         width = max(*sizes, config.features if config.model == "fourier" else 0)
     cells = min(config.iteration_steps, config.steps) * width
     limit("numbers in a batch", cells, MAX_DENSE_CELLS, "lower iteration_steps")

@@ -6,14 +6,16 @@ from statistics import fmean
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import Env
 
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.envs import TabularModel
 from fdiv_torch.envs.spaces import describe, require_same
+from fdiv_torch.training.actors import make_actor
 from fdiv_torch.training.collection import Rollout
 from fdiv_torch.training.config import Config
-from fdiv_torch.training.learners import make_learner
+from fdiv_torch.training.critics import make_critic
 from fdiv_torch.training.policy import Policy, seeded
 
 _COUNTS = "iteration", "env_steps", "seconds", "episodes", "skipped_updates"
@@ -22,14 +24,15 @@ _MAX_SCORED_STATES = 2_500
 
 
 class Run:
-    """A policy and its learner, the counters, and the one random stream that feeds all others."""
+    """A policy, its critic and actor, the counters, and the one random stream that feeds all others."""
 
     def __init__(self, config: Config, env: Env, div: FDivergence) -> None:
         self.config = config
         self.rng = np.random.default_rng(config.seed)
         self.policy = Policy(env.observation_space, env.action_space, config)
         with seeded(config.seed + 1):
-            self.learner = make_learner(self.policy.net, div, config, self.rng)
+            self.critic = make_critic(self.policy._observations.size, div, config)
+        self.actor = make_actor(self.policy.net, config)
         self._env = env
         self.counts: dict[str, Any] = dict.fromkeys(_COUNTS, 0)
         self.latest: dict[str, float] = {}
@@ -41,6 +44,10 @@ class Run:
         """0 at the end. A short last batch joins the one before, lest its noise be the result."""
         left, usual = self.config.steps - self.counts["env_steps"], self.config.iteration_steps
         return usual if left >= 1.5 * usual else max(left, 0)
+
+    def generator(self) -> torch.Generator:
+        """A stream for one iteration's minibatches."""
+        return torch.Generator().manual_seed(int(self.rng.integers(2**63)))
 
     def record(self, rollout: Rollout, figures: dict[str, float], seconds: float) -> None:
         """Count an iteration, and put its row of metrics in `latest`."""
@@ -75,7 +82,8 @@ class Run:
             "config": self.config.model_dump(),
             "spaces": [describe(self._env.observation_space), describe(self._env.action_space)],
             "policy": self.policy.net.state_dict(),
-            "learner": self.learner.state_dict(),
+            "critic": self.critic.state_dict(),
+            "actor": self.actor.state_dict(),
             "counts": self.counts,
             "latest": self.latest,
             "recent": list(self._recent),
@@ -85,7 +93,8 @@ class Run:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         require_same(self._env, state["spaces"])
         self.policy.net.load_state_dict(state["policy"])
-        self.learner.load_state_dict(state["learner"])
+        self.critic.load_state_dict(state["critic"])
+        self.actor.load_state_dict(state["actor"])
         self.counts, self.latest = state["counts"], state["latest"]
         self._recent.extend(state["recent"])
         self.rng.bit_generator.state = json.loads(state["rng"])

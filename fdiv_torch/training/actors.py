@@ -1,0 +1,110 @@
+"""Policy improvement: move the policy by the weights."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fdiv_torch.errors import RunError
+from fdiv_torch.improvement import categorical_policy_loss, gaussian_policy_loss, reweight_table
+from fdiv_torch.models import GaussianPolicy, SoftmaxPolicy, TablePolicy
+from fdiv_torch.solvers._adam import ClippedAdam
+from fdiv_torch.solvers._parameters import gradient, trained
+from fdiv_torch.training.collection import Rollout
+from fdiv_torch.training.config import Config
+
+_UNIT_GAUSSIAN_ENTROPY = math.log(2 * math.pi * math.e) / 2
+
+
+class TableActor:
+    """Reweights a table exactly, by (12)."""
+
+    def __init__(self, net: TablePolicy, config: Config) -> None:
+        self._net, self._config = net, config
+
+    def improve(
+        self, rollout: Rollout, weights: Tensor, generator: torch.Generator
+    ) -> dict[str, float]:
+        """Update the policy, and return figures to log."""
+        net, batch = self._net, rollout.batch
+        entropy = _entropy(net(batch.obs), rollout.mask)
+        net.probs = reweight_table(net.probs, batch, weights, self._config.unsampled)
+        return {"entropy": entropy}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The table is all that there is, and the policy holds it."""
+
+
+class NetworkActor:
+    """Fits a network to the weights, by a few Adam steps."""
+
+    def __init__(self, net: SoftmaxPolicy | GaussianPolicy, config: Config) -> None:
+        self._net, self._config = net, config
+        self._optimizer = ClippedAdam(trained(net), config.policy_lr, clip=math.inf)
+
+    def improve(
+        self, rollout: Rollout, weights: Tensor, generator: torch.Generator
+    ) -> dict[str, float]:
+        """Update the policy, and return figures to log."""
+        net, batch, optimizer = self._net, rollout.batch, self._optimizer
+        with torch.no_grad():
+            old = net(batch.obs)  # With the statistics that the actions were chosen under.
+        net.normalizer.update(batch.obs)
+        # A critic that is not fully solved leaves the mean a little off 1.
+        columns = [net.normalizer(batch.obs), old, batch.action, (weights / weights.mean()).to(old)]
+        if isinstance(net, GaussianPolicy):
+            old_log_std, columns[2] = net.log_std.detach().clone(), batch.action.to(old)
+            entropy = float((old_log_std + _UNIT_GAUSSIAN_ENTROPY).sum())
+        else:
+            entropy = _entropy(old, rollout.mask)
+            columns += [] if rollout.mask is None else [rollout.mask]
+        parts = _shuffled(columns, self._config.minibatch, generator)
+        for obs, before, *rest in islice(parts, self._config.policy_steps):
+            if isinstance(net, GaussianPolicy):
+                loss = gaussian_policy_loss(
+                    net.layers(obs), net.log_std, before, old_log_std, *rest
+                )
+            else:
+                loss = categorical_policy_loss(net.layers(obs), before, *rest)
+            optimizer.step(gradient(loss, optimizer.parameters))
+        if not all(p.isfinite().all() for p in optimizer.parameters):
+            raise RunError(
+                "the policy network overflowed: lower policy_lr, or the size of the step"
+            )
+        return {"entropy": entropy, "policy_loss": loss.item()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._optimizer.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._optimizer.load_state_dict(state)
+
+
+def make_actor(
+    net: TablePolicy | SoftmaxPolicy | GaussianPolicy, config: Config
+) -> TableActor | NetworkActor:
+    """The actor that suits `net`."""
+    return TableActor(net, config) if isinstance(net, TablePolicy) else NetworkActor(net, config)
+
+
+def _shuffled(
+    columns: list[Tensor], size: int, generator: torch.Generator
+) -> Iterator[tuple[Tensor, ...]]:
+    """Minibatches of about `size` rows, pass after pass."""
+    rows = len(columns[0])
+    while True:
+        order = torch.randperm(rows, generator=generator)
+        parts = (column.index_select(0, order).tensor_split(-(-rows // size)) for column in columns)
+        yield from zip(*parts, strict=True)
+
+
+def _entropy(logits: Tensor, mask: Tensor | None) -> float:
+    if mask is not None:
+        logits = logits.clamp(min=-1e6).masked_fill(~mask, -math.inf)
+    return float(torch.special.entr(logits.softmax(1)).sum(1).mean())

@@ -1,0 +1,192 @@
+"""Policy evaluation: minimise the dual on a batch, and weigh its rows."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from itertools import islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from fdiv_torch.divergences import FDivergence
+from fdiv_torch.dual import DualLoss
+from fdiv_torch.errors import RunError
+from fdiv_torch.models import FourierFeatures, LinearValue, MLPValue, Normalizer
+from fdiv_torch.solvers import ConvergenceWarning, solve_dual
+from fdiv_torch.solvers._adam import ClippedAdam, endless_minibatches
+from fdiv_torch.solvers._parameters import centre_baseline, gradient, trained
+from fdiv_torch.training.config import Config
+from fdiv_torch.transitions import Transitions
+
+_SOLVER_STEPS = 500
+_TOLERANCE = 1e-3
+_TRUSTED_RESIDUAL = 0.1  # Weights that break the constraints by more than this are not used.
+_FITTING_BOUND = 0.1  # The share of the bound at which a network's few steps are taken.
+_MOMENT_RATE = 0.1  # How fast a network's output units follow its targets.
+_CLIP = 30.0
+
+
+class Evaluation(NamedTuple):
+    """(N,) `weights`, or None if the dual gave none to trust, and `figures` to log."""
+
+    weights: Tensor | None
+    figures: dict[str, float]
+
+
+class Critic(nn.Module, ABC):
+    """The dual, and the schedule of its η: a decay or a bound, with a floor under either."""
+
+    peak_eta: Tensor
+
+    def __init__(
+        self, value_net: nn.Module, normalizer: Normalizer | None, div: FDivergence, config: Config
+    ) -> None:
+        super().__init__()
+        self.config, self.normalizer = config, normalizer
+        self.dual = DualLoss(
+            value_net,
+            div,
+            config.eta,
+            bound=config.bound,
+            gamma=config.gamma,
+            td_lambda=None if config.td_lambda == "off" else config.td_lambda,
+            balance=True,
+        )
+        self.register_buffer("peak_eta", torch.tensor(config.eta or 0, dtype=torch.float64))
+
+    def evaluate(self, batch: Transitions, generator: torch.Generator) -> Evaluation:
+        dual, config = self.dual, self.config
+        if (normalizer := self.normalizer) is not None:
+            normalizer.update(batch.obs)
+            batch = replace(batch, obs=normalizer(batch.obs), next_obs=normalizer(batch.next_obs))
+        batch, figures = self._minimise(batch, generator)
+        figures |= dual.diagnostics(batch)._asdict()
+        weights = dual.weights(batch)
+        if not math.isfinite(weights.sum() + figures["dual"]):
+            raise RunError(
+                "the value function overflowed: scale the rewards down, or lower critic_lr"
+            )
+        if config.bound is None:
+            dual.eta = max(dual.eta * config.eta_decay, self._floor)
+        elif figures["divergence"] > config.bound / 2:  # Else the batch was flat, and η is a guess.
+            self.peak_eta.clamp_(min=figures["eta"])
+        return Evaluation(None if figures.get("skipped") else weights, figures)
+
+    @property
+    def _floor(self) -> Tensor:
+        return self.config.eta_floor * self.peak_eta
+
+    def _hold_eta(self, batch: Transitions, share: float = 1.0) -> bool:
+        """Under a bound, fix η where it spends `share` of it. Return whether the floor bit."""
+        if self.config.bound is None:
+            return False
+        self.dual.bound = share * self.config.bound
+        eta = self.dual.temperature(batch)
+        self.dual.bound, self.dual.eta = None, max(eta, self._floor)
+        return bool(eta < self._floor)
+
+    @abstractmethod
+    def _minimise(
+        self, batch: Transitions, generator: torch.Generator
+    ) -> tuple[Transitions, dict[str, float]]:
+        """Return the batch with any targets that the weights are to be read on, and figures."""
+
+
+class LinearCritic(Critic):
+    """A table or Fourier features. The dual is convex, and is solved anew on each batch."""
+
+    def _minimise(
+        self, batch: Transitions, generator: torch.Generator
+    ) -> tuple[Transitions, dict[str, float]]:
+        dual, solver = self.dual, self.config.solver
+        batch, dual.bound = dual.with_targets(batch), self.config.bound
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The metrics say so instead.
+            report = solve_dual(dual, batch, solver, tol=_TOLERANCE, max_steps=_SOLVER_STEPS)
+            if self._hold_eta(batch):
+                report = solve_dual(dual, batch, solver, tol=_TOLERANCE, max_steps=_SOLVER_STEPS)
+        return batch, {
+            "dual": report.value,
+            "solver_steps": report.steps,
+            "converged": int(report.converged),
+            "skipped": int(report.residual > _TRUSTED_RESIDUAL),
+        }
+
+
+class NetworkCritic(Critic):
+    """An MLP, which takes a few Adam steps on each batch and so learns across batches."""
+
+    variance: Tensor
+
+    def __init__(self, inputs: int, div: FDivergence, config: Config) -> None:
+        super().__init__(
+            MLPValue(inputs, config.hidden).float(), Normalizer(inputs).float(), div, config
+        )
+        self.register_buffer("variance", torch.tensor(0, dtype=torch.float64))
+        self._optimizer = ClippedAdam(trained(self.dual), config.critic_lr, _CLIP)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return self._optimizer.state_dict()
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._optimizer.load_state_dict(state)
+
+    @property
+    def _net(self) -> MLPValue:
+        assert isinstance(self.dual.value_net, MLPValue)
+        return self.dual.value_net
+
+    def _minimise(
+        self, batch: Transitions, generator: torch.Generator
+    ) -> tuple[Transitions, dict[str, float]]:
+        dual, config, optimizer = self.dual, self.config, self._optimizer
+        fitted = dual.with_targets(batch)
+        self._follow_scale(fitted)
+        self._centre(fitted)
+        # At the full bound a few rows in the penalty would take most of each gradient.
+        self._hold_eta(fitted, _FITTING_BOUND)
+        parts = endless_minibatches(fitted, config.minibatch, generator)
+        for part in islice(parts, config.critic_steps):
+            grad = gradient(dual._tangent(part, dual.eta), optimizer.parameters)
+            optimizer.step(grad / self._net.scale)
+        batch = dual.with_targets(batch)
+        self._centre(batch)
+        self._hold_eta(batch)
+        with torch.no_grad():
+            return batch, {"dual": float(dual(batch)), "solver_steps": config.critic_steps}
+
+    @torch.no_grad()
+    def _follow_scale(self, batch: Transitions) -> None:
+        """Keep the network's output in units of its targets, whatever the size of the rewards."""
+        target = (
+            batch.reward + self.dual._next_values(batch) if batch.target is None else batch.target
+        )
+        variance, mean = torch.var_mean(target.double(), correction=0)
+        rate = _MOMENT_RATE if self.variance > 0 else 1.0
+        drift = mean - self._net.shift
+        self.variance.lerp_(variance + (1 - rate) * drift**2, rate)
+        if self.variance > 1e-70:
+            self._net.rescale(float(self._net.shift + rate * drift), float(self.variance.sqrt()))
+
+    @torch.no_grad()
+    def _centre(self, batch: Transitions) -> None:
+        """Move v or λ by the mean advantage. Under a bound, an offset would use the bound up."""
+        if batch.target is None:
+            centre_baseline(self.dual, batch)
+        else:
+            self._net.shift += batch._pairs.expect(self.dual._terms(batch)[0])
+
+
+def make_critic(inputs: int, div: FDivergence, config: Config) -> Critic:
+    """The critic of `config.model`, for that many states or numbers in an observation."""
+    if config.model == "mlp":
+        return NetworkCritic(inputs, div, config)
+    if config.model == "table":
+        zeros = torch.zeros(inputs, 1, dtype=torch.float64)
+        return LinearCritic(nn.Embedding.from_pretrained(zeros, freeze=False), None, div, config)
+    features = FourierFeatures(inputs, config.features, config.bandwidth)
+    return LinearCritic(
+        LinearValue(features, config.features).double(), Normalizer(inputs).float(), div, config
+    )
