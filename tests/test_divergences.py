@@ -45,7 +45,12 @@ def test_table_1(alpha, f):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_continuous_through_0_and_1(alpha, offset, dtype):
     at, near, x = AlphaDivergence(alpha), AlphaDivergence(alpha + offset), X.to(dtype)
-    for name, argument in dict(f=x, f_prime=x, conjugate=x - 2, conjugate_prime=x - 2).items():
+    for name, argument in {
+        "f": x,
+        "f_prime": x,
+        "conjugate": x - 2,
+        "conjugate_prime": x - 2,
+    }.items():
         assert_close(getattr(near, name)(argument), getattr(at, name)(argument), atol=2e-6, rtol=0)
 
 

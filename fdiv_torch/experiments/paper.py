@@ -57,7 +57,7 @@ def _regret(folder: Path) -> None:
 
     curves = {alpha: play(BanditAgent(ARMS, AlphaDivergence(alpha), runs=RUNS)) for alpha in ALPHAS}
     ucb = play(UCB(ARMS, RUNS, VARIANCE))
-    shown = {alpha: curves[alpha] for alpha in (-20, -4, 0, 1, 2, 20)}
+    shown: dict[float, Curve] = {alpha: curves[alpha] for alpha in (-20, -4, 0, 1, 2, 20)}
     plots.regret_over_time(folder / "figure2.png", shown, ucb, COLOURS)
     rows = [row for a, curve in shown.items() for row in curve.rows("pulls", agent="f", alpha=a)]
     _write(folder / "figure2.csv", [*rows, *ucb.rows("pulls", agent="UCB")])

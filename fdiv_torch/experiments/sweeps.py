@@ -117,8 +117,7 @@ def _report(folder: Path, runs: Runs, env: str) -> None:
     table = []
     print(f"{'alpha':>8} {'runs':>5} {metric:>12}  95% interval")
     for alpha in sorted({run["alpha"] for run in runs}):
-        finals = [run.get(metric) for run in runs if run["alpha"] == alpha]
-        finals = [value for value in finals if value is not None]
+        finals = [r[metric] for r in runs if r["alpha"] == alpha and r.get(metric) is not None]
         mean, low, high = map(float, mean_interval(finals))
         row = {"alpha": alpha, "runs": len(finals), "mean": mean, "low": low, "high": high}
         table.append({**row, "metric": metric})

@@ -46,7 +46,7 @@ class MLPValue(nn.Module):
         if not scale > 0:
             raise ValueError(f"scale must be positive, got {scale}")
         weight, bias = self.layers[-1].parameters()
-        weight *= self.scale / scale
+        weight.mul_(self.scale / scale)
         bias.copy_((self.scale * bias + self.shift - shift) / scale)
         self.shift.fill_(shift)
         self.scale.fill_(scale)

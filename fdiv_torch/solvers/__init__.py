@@ -54,7 +54,8 @@ def solve_dual(
     """
     if solver not in ("adam", "newton"):
         raise ValueError(f"solver must be 'adam' or 'newton', got {solver!r}")
-    for name, setting in dict(tol=tol, max_steps=max_steps, lr=lr, batch_size=batch_size).items():
+    settings = {"tol": tol, "max_steps": max_steps, "lr": lr, "batch_size": batch_size}
+    for name, setting in settings.items():
         if setting is not None:
             positive(name, setting)
     if not any(p.requires_grad for p in dual.parameters()):

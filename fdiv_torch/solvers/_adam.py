@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam as torch_adam
 
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.solvers._parameters import (
@@ -20,35 +21,39 @@ from fdiv_torch.transitions import Transitions
 
 _ROUND = 10  # Steps between looks at the residual.
 _NETWORK_LR = 0.01
+_SETTINGS: dict[str, Any] = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-12, "weight_decay": 0}
+_SETTINGS |= {"fused": True, "amsgrad": False, "maximize": False}
 
 
-class ClippedAdam:
+class ClippedAdam(nn.Module):
     """PyTorch's fused Adam on one flat gradient, whose L1 norm is clipped first.
 
     Without the clip, one row deep in the penalty would swamp the moments for hundreds of steps.
+    The functional form skips the bookkeeping of `torch.optim.Adam`, which costs more than the
+    step, and keeps the stored state the same across PyTorch releases.
     """
 
-    def __init__(self, parameters: list[nn.Parameter], lr: float, clip: float) -> None:
-        self.parameters, self._clip = parameters, clip
-        self._move = torch.zeros_like(flatten(parameters))
-        parts = self._move.split([p.numel() for p in parameters])
-        self._moves = [part.view_as(p) for p, part in zip(parameters, parts, strict=True)]
-        self._adam = torch.optim.Adam([self._move], lr, betas=(0.9, 0.99), eps=1e-12, fused=True)
+    mean: Tensor
+    square: Tensor
+    steps: Tensor
 
-    def set_rate(self, lr: float) -> None:
-        self._adam.param_groups[0]["lr"] = lr
+    def __init__(self, moved: list[nn.Parameter], lr: float, clip: float = math.inf) -> None:
+        super().__init__()
+        self.moved, self.lr, self._clip = moved, lr, clip
+        self._move = torch.zeros_like(flatten(moved))
+        parts = self._move.split([p.numel() for p in moved])
+        self._moves = [(p.detach(), part.view_as(p)) for p, part in zip(moved, parts, strict=True)]
+        self.register_buffer("mean", self._move.clone())
+        self.register_buffer("square", self._move.clone())
+        self.register_buffer("steps", self._move.new_zeros((), dtype=torch.float32))
 
     def step(self, grad: Tensor) -> None:
-        self._move.zero_().grad = grad / max(float(grad.norm(1)) / self._clip, 1)
-        self._adam.step()
-        for p, move in zip(self.parameters, self._moves, strict=True):
-            p.detach().add_(move)
-
-    def state_dict(self) -> dict[str, Any]:
-        return self._adam.state_dict()
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._adam.load_state_dict(state)
+        if self._clip < math.inf and (norm := float(grad.abs().sum())) > self._clip:
+            grad = grad * (self._clip / norm)
+        state = [self._move.zero_()], [grad], [self.mean], [self.square], [], [self.steps]
+        torch_adam(*state, lr=self.lr, **_SETTINGS)
+        for p, move in self._moves:
+            p.add_(move)
 
 
 def endless_minibatches(
@@ -97,7 +102,7 @@ def adam(
                 rate /= 2
             if step == max_steps or rate < 1e-12 * first_rate:
                 break
-            optimizer.set_rate(rate)
+            optimizer.lr = rate
         else:
             grad = gradient(dual._tangent(next(parts) if parts else batch, eta), parameters)
         optimizer.step(grad)

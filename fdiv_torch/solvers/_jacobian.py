@@ -1,5 +1,7 @@
 """How the advantages depend on the parameters of a linear value function."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.func import functional_call, grad, vmap
@@ -20,8 +22,8 @@ def jacobian(dual: DualLoss, batch: Transitions) -> Tensor:
     ones = torch.ones(len(batch), dtype=torch.float64, device=device)
     terms = [(batch.obs, -ones)]
     if batch.target is None:
-        ends = dual.gamma < 1 and batch.terminated is not None
-        terms.append((batch.next_obs, dual.gamma * ones * (~batch.terminated if ends else 1)))
+        ends = batch.terminated if dual.gamma < 1 else None
+        terms.append((batch.next_obs, dual.gamma * (ones if ends is None else ones * ~ends)))
 
     if is_table(dual.value_net):
         entries = [(obs.reshape(-1) + offset, factor) for obs, factor in terms]
@@ -45,7 +47,7 @@ def jacobian(dual: DualLoss, batch: Transitions) -> Tensor:
         )
     blocks = [-ones[:, None]] * offset
     if size > offset:
-        blocks.append(sum(factor[:, None] * _features(dual, obs) for obs, factor in terms))
+        blocks.append(reduce(torch.add, (k[:, None] * _features(dual, obs) for obs, k in terms)))
     return pairs.average(torch.cat(blocks, dim=1))
 
 

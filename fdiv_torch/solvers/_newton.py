@@ -30,8 +30,8 @@ def newton(
         )
     if not is_linear(dual, batch.obs):
         raise ValueError(
-            "solver='newton' needs a value_net that is linear in its parameters, such as nn.Linear, "
-            "nn.Embedding or a head on frozen features: use solver='adam'"
+            "solver='newton' needs a value_net that is linear in its parameters, such as "
+            "nn.Linear, nn.Embedding or a head on frozen features: use solver='adam'"
         )
     with torch.enable_grad():
         advantage, source = dual._terms(batch)

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fdiv_torch.errors import RunError
 from fdiv_torch.improvement import categorical_policy_loss, gaussian_policy_loss, reweight_table
@@ -19,40 +18,36 @@ from fdiv_torch.training.config import Config
 _UNIT_GAUSSIAN_ENTROPY = math.log(2 * math.pi * math.e) / 2
 
 
-class TableActor:
+class TableActor(nn.Module):
     """Reweights a table exactly, by (12)."""
 
     def __init__(self, net: TablePolicy, config: Config) -> None:
-        self._net, self._config = net, config
+        super().__init__()
+        self.net, self._config = net, config
 
     def improve(
         self, rollout: Rollout, weights: Tensor, generator: torch.Generator
     ) -> dict[str, float]:
         """Update the policy, and return figures to log."""
-        net, batch = self._net, rollout.batch
+        net, batch = self.net, rollout.batch
         entropy = _entropy(net(batch.obs), rollout.mask)
         net.probs = reweight_table(net.probs, batch, weights, self._config.unsampled)
         return {"entropy": entropy}
 
-    def state_dict(self) -> dict[str, Any]:
-        return {}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """The table is all that there is, and the policy holds it."""
-
-
-class NetworkActor:
+class NetworkActor(nn.Module):
     """Fits a network to the weights, by a few Adam steps."""
 
     def __init__(self, net: SoftmaxPolicy | GaussianPolicy, config: Config) -> None:
-        self._net, self._config = net, config
-        self._optimizer = ClippedAdam(trained(net), config.policy_lr, clip=math.inf)
+        super().__init__()
+        self.net, self._config = net, config
+        self.optimizer = ClippedAdam(trained(net), config.policy_lr)
 
     def improve(
         self, rollout: Rollout, weights: Tensor, generator: torch.Generator
     ) -> dict[str, float]:
         """Update the policy, and return figures to log."""
-        net, batch, optimizer = self._net, rollout.batch, self._optimizer
+        net, batch, optimizer = self.net, rollout.batch, self.optimizer
         with torch.no_grad():
             old = net(batch.obs)  # With the statistics that the actions were chosen under.
         net.normalizer.update(batch.obs)
@@ -72,18 +67,12 @@ class NetworkActor:
                 )
             else:
                 loss = categorical_policy_loss(net.layers(obs), before, *rest)
-            optimizer.step(gradient(loss, optimizer.parameters))
-        if not all(p.isfinite().all() for p in optimizer.parameters):
+            optimizer.step(gradient(loss, optimizer.moved))
+        if not all(p.isfinite().all() for p in optimizer.moved):
             raise RunError(
                 "the policy network overflowed: lower policy_lr, or the size of the step"
             )
         return {"entropy": entropy, "policy_loss": loss.item()}
-
-    def state_dict(self) -> dict[str, Any]:
-        return self._optimizer.state_dict()
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._optimizer.load_state_dict(state)
 
 
 def make_actor(

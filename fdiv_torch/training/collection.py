@@ -73,8 +73,10 @@ class Collector:
         mask = None
         if self.mask is not None:
             mask = _by_env([np.ones_like(self.mask) if m is None else m for m in masks])
-        states, actions, *rest = map(_by_env, zip(*rows, strict=True))
-        batch = Transitions(states, actions, *rest, None, self._pair_ids(states, actions))
+        columns = map(_by_env, zip(*rows, strict=True))
+        states, actions, rewards, successors, ends = columns
+        group = self._pair_ids(states, actions)
+        batch = Transitions(states, actions, rewards, successors, ends, group=group)
         return Rollout(batch, mask, returns, lengths)
 
     def _pair_ids(self, obs: Tensor, action: Tensor) -> Tensor | None:
@@ -113,10 +115,10 @@ class Collector:
         self._check(mask.any(1), "action_mask leaves no legal action")
         self.mask = mask
 
-    def _check(self, good: np.ndarray, fault: str) -> None:
+    def _check(self, good: np.ndarray | np.bool_, fault: str) -> None:
         if not good.all():
             env = int(np.argwhere(~good)[0, 0])
-            step = max(self._steps - len(good) + env + 1, 0)
+            step = max(self._steps - self._envs.num_envs + env + 1, 0)
             raise RunError(f"{fault} at step {step} (environment {env})")
 
 

@@ -5,7 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -125,13 +125,7 @@ class NetworkCritic(Critic):
             MLPValue(inputs, config.hidden).float(), Normalizer(inputs).float(), div, config
         )
         self.register_buffer("variance", torch.tensor(0, dtype=torch.float64))
-        self._optimizer = ClippedAdam(trained(self.dual), config.critic_lr, _CLIP)
-
-    def get_extra_state(self) -> dict[str, Any]:
-        return self._optimizer.state_dict()
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._optimizer.load_state_dict(state)
+        self.optimizer = ClippedAdam(trained(self.dual), config.critic_lr, _CLIP)
 
     @property
     def _net(self) -> MLPValue:
@@ -141,7 +135,7 @@ class NetworkCritic(Critic):
     def _minimise(
         self, batch: Transitions, generator: torch.Generator
     ) -> tuple[Transitions, dict[str, float]]:
-        dual, config, optimizer = self.dual, self.config, self._optimizer
+        dual, config, optimizer = self.dual, self.config, self.optimizer
         fitted = dual.with_targets(batch)
         self._follow_scale(fitted)
         self._centre(fitted)
@@ -149,7 +143,7 @@ class NetworkCritic(Critic):
         self._hold_eta(fitted, _FITTING_BOUND)
         parts = endless_minibatches(fitted, config.minibatch, generator)
         for part in islice(parts, config.critic_steps):
-            grad = gradient(dual._tangent(part, dual.eta), optimizer.parameters)
+            grad = gradient(dual._tangent(part, dual.eta), optimizer.moved)
             optimizer.step(grad / self._net.scale)
         batch = dual.with_targets(batch)
         self._centre(batch)

@@ -69,7 +69,7 @@ def monitor(
         (folder / f"events.out.tfevents.{time.time():.6f}.fdiv").open("wb", buffering=0) as events,
         tqdm(total=total, initial=steps, unit="step", mininterval=0.5, disable=not progress) as bar,
     ):
-        # Unlike SummaryWriter this needs no thread, so a kill or a full disk cannot leave it behind.
+        # Unlike SummaryWriter this needs no thread, so a kill or a full disk loses nothing queued.
         records, rows = RecordWriter(events), csv.DictWriter(table, list(_TAGS))
         opened = time.time() - (earlier[-1]["seconds"] if earlier else 0)
 
@@ -79,7 +79,7 @@ def monitor(
         def log(row: Row) -> None:
             rows.writerow(row)
             record(row["seconds"], step=int(row["env_steps"]), summary=_scalars(row))
-            shown = {key: row[key] for key in ("mean_return", "score") if key in row}
+            shown: Row = {key: row[key] for key in ("mean_return", "score") if key in row}
             bar.set_postfix(shown, refresh=False)
             bar.update(min(row["env_steps"], total) - bar.n)
 

@@ -24,7 +24,7 @@ _MAX_SCORED_STATES = 2_500
 
 
 class Run:
-    """A policy, its critic and actor, the counters, and the one random stream that feeds all others."""
+    """A policy, its critic and actor, the counters, and the random stream that feeds all others."""
 
     def __init__(self, config: Config, env: Env, div: FDivergence) -> None:
         self.config = config
