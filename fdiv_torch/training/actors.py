@@ -18,12 +18,12 @@ from fdiv_torch.training.config import Config
 _UNIT_GAUSSIAN_ENTROPY = math.log(2 * math.pi * math.e) / 2
 
 
-class TableActor(nn.Module):
+class TableActor:
     """Reweights a table exactly, by (12)."""
 
     def __init__(self, net: TablePolicy, config: Config) -> None:
-        super().__init__()
         self.net, self._config = net, config
+        self.optimizer = nn.Module()  # It has no state to store.
 
     def improve(
         self, rollout: Rollout, weights: Tensor, generator: torch.Generator
@@ -35,11 +35,10 @@ class TableActor(nn.Module):
         return {"entropy": entropy}
 
 
-class NetworkActor(nn.Module):
+class NetworkActor:
     """Fits a network to the weights, by a few Adam steps."""
 
     def __init__(self, net: SoftmaxPolicy | GaussianPolicy, config: Config) -> None:
-        super().__init__()
         self.net, self._config = net, config
         self.optimizer = ClippedAdam(trained(net), config.policy_lr)
 

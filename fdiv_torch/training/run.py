@@ -83,7 +83,7 @@ class Run:
             "spaces": [describe(self._env.observation_space), describe(self._env.action_space)],
             "policy": self.policy.net.state_dict(),
             "critic": self.critic.state_dict(),
-            "actor": self.actor.state_dict(),
+            "policy_optimizer": self.actor.optimizer.state_dict(),
             "counts": self.counts,
             "latest": self.latest,
             "recent": list(self._recent),
@@ -94,7 +94,7 @@ class Run:
         require_same(self._env, state["spaces"])
         self.policy.net.load_state_dict(state["policy"])
         self.critic.load_state_dict(state["critic"])
-        self.actor.load_state_dict(state["actor"])
+        self.actor.optimizer.load_state_dict(state["policy_optimizer"])
         self.counts, self.latest = state["counts"], state["latest"]
         self._recent.extend(state["recent"])
         self.rng.bit_generator.state = json.loads(state["rng"])
