@@ -138,6 +138,9 @@ def lower_edge(div: FDivergence) -> float:
 
 def clamped_weight(div: FDivergence, y: Tensor, floor: float) -> Tensor:
     """f*'(y), and exactly 0 from `floor` down. At α = 50, rounding there would leave 0.47."""
+    if type(div) is AlphaDivergence and abs(power := div.alpha - 1) >= 0.25:
+        # This far from KL a plain power is as accurate, and several times faster.
+        return (y + 1 / power).mul_(power).clamp_(min=0).pow_(1 / power)
     if floor == -math.inf:
         return div.conjugate_prime(y)
     y = y.clamp(min=floor)
@@ -150,6 +153,8 @@ def sensitivity(div: FDivergence, weight: Tensor) -> Tensor:
     It is taken from the weight, because near an edge of the domain y has no digits left.
     """
     largest = math.sqrt(torch.finfo(weight.dtype).max)
+    if type(div) is AlphaDivergence and div.alpha < 2:
+        return weight.pow(2 - div.alpha).clamp_(max=largest)
     return div.f_second(weight).reciprocal().nan_to_num_(0.0).clamp_(max=largest) * weight.sign()
 
 

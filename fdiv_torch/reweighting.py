@@ -1,6 +1,7 @@
 """The exact policy update (5), for known action values."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -93,33 +94,39 @@ def _solve(gap: Tensor, prior: Tensor, div: FDivergence) -> tuple[Tensor, Tensor
     """For gap = (values - max)/η, find the weights and the best action's y."""
     floor, neutral = lower_edge(div), slope_at(div, 1.0)
     info = torch.finfo(gap.dtype)
-    best_mass = (prior * (1 + gap.sign())).sum(-1, keepdim=True)
+    scratch = gap.sign()  # Reused throughout: a new tensor costs more than the arithmetic on it.
+    best_mass = scratch.add_(1).mul_(prior).sum(-1, keepdim=True)
     heaviest = best_mass.clamp(min=info.tiny).reciprocal()
 
-    def weights(top: Tensor) -> Tensor:
-        weight = clamped_weight(div, gap + top, floor)
-        return weight.nan_to_num_(info.max).clamp_(min=0).clamp_(max=2 * heaviest)
+    def mean(x: Tensor) -> Tensor:
+        return torch.mul(prior, x, out=scratch).sum(-1, keepdim=True)
+
+    @lru_cache(maxsize=1)  # The root is, as a rule, the last point tried.
+    def at(top: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The weights and their slopes, and the mean of each."""
+        weight = clamped_weight(div, torch.add(gap, top, out=scratch), floor)
+        weight.nan_to_num_(info.max).clamp_(min=0).clamp_(max=2 * heaviest)
+        slope = sensitivity(div, weight)
+        return weight, slope, mean(weight), mean(slope)
 
     def surplus(top: Tensor) -> tuple[Tensor, Tensor]:
         # Newton's method on f'(mass) is exact in one step for KL, and nearly so for its kin.
-        weight = weights(top)
-        mass = _dot(prior, weight)
-        slope = _dot(prior, sensitivity(div, weight)) * div.f_second(mass)
-        return (div.f_prime(mass) - neutral).clamp(-info.max, info.max), slope
+        _, _, mass, rise = at(top)
+        return (div.f_prime(mass) - neutral).clamp(-info.max, info.max), rise * div.f_second(mass)
 
     # The best action's weight lies in [1, heaviest], and the worst action's is at most 1.
     low = torch.full_like(best_mass, neutral)
     high = torch.fmin(div.f_prime(heaviest), neutral - gap.amin(-1, keepdim=True))
     high = high.clamp(neutral, info.max / 4)
     high = high + 2 * info.eps * high.abs()  # The root may be the end itself.
-    top = find_root(surplus, low, low, high, tol=16 * info.eps)
-    weight = weights(top)
+    by_pearson = neutral - mean(gap)
+    start = torch.where(by_pearson < high, by_pearson, low)
+    top = find_root(surplus, start, low, high, tol=16 * info.eps)
+    weight, slope, mass, rise = at(top)
     # At extreme α one float's step in y can move a weight by a third. One last Newton step, taken
     # in the weights, hands the missing mass to the actions that are that sensitive.
-    slope = sensitivity(div, weight)
-    missing = (1 - _dot(prior, weight)) / _dot(prior, slope).clamp(min=info.tiny)
-    weight = (weight + slope * missing).clamp_(min=0)
-    return weight / _dot(prior, weight), top
+    weight.addcmul_(slope, (1 - mass) / rise.clamp(min=info.tiny)).clamp_(min=0)
+    return weight.div_(mean(weight)), top
 
 
 class _Reweight(torch.autograd.Function):
@@ -130,7 +137,7 @@ class _Reweight(torch.autograd.Function):
         ctx: Any, values: Tensor, prior: Tensor, eta: Tensor, div: FDivergence
     ) -> tuple[Tensor, Tensor]:
         best = values.amax(-1, keepdim=True)
-        gap = ((values - best) / eta).clamp_(min=-torch.finfo(values.dtype).max / 4)
+        gap = (values - best).div_(eta).clamp_(min=-torch.finfo(values.dtype).max / 4)
         weight, top = _solve(gap, prior, div)
         ctx.div = div
         ctx.save_for_backward(weight, prior, gap, top, eta)
@@ -140,11 +147,11 @@ class _Reweight(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, d_policy: Tensor, d_baseline: Tensor) -> tuple[Tensor | None, ...]:
         weight, prior, gap, top, eta = ctx.saved_tensors
-        slope = prior * sensitivity(ctx.div, weight)
+        slope = sensitivity(ctx.div, weight).mul_(prior)
         total = slope.sum(-1, keepdim=True)
         share = slope / total
         centred = _centred(d_policy, share)
-        d_values = slope * centred / eta + share * d_baseline
+        d_values = slope.mul_(centred).div_(eta).addcmul_(share, d_baseline)
         d_prior = d_eta = None
         if ctx.needs_input_grad[1]:
             d_prior = (prior > 0) * weight * (centred + d_baseline * eta / total)
@@ -162,6 +169,7 @@ def _eta_at_bound(values: Tensor, prior: Tensor, div: FDivergence, bound: float)
         spread = spread.masked_fill(flat, 1)
         unit_gap = below_best / spread
 
+        @torch.no_grad()
         def measure(log_eta: Tensor) -> tuple[Tensor, Tensor]:
             """D_f, and how fast it falls with log η."""
             gap = unit_gap / log_eta.exp()
@@ -184,15 +192,15 @@ def _eta_at_bound(values: Tensor, prior: Tensor, div: FDivergence, bound: float)
     if not (torch.is_grad_enabled() and (values.requires_grad or prior.requires_grad)):
         return eta
     # η follows the inputs so as to hold D_f still: d log η = dD_f / rate.
-    rate = measure(log_eta)[1].detach().masked_fill(flat | greedy, math.inf)
+    rate = measure(log_eta)[1].masked_fill(flat | greedy, math.inf)
     moved = div(_Reweight.apply(values, prior, eta, div)[0], prior).unsqueeze(-1)
     return eta * (1 + (moved - moved.detach()) / rate.clamp(min=info.eps))
 
 
 def _centred(x: Tensor, share: Tensor) -> Tensor:
     """x less its mean under `share`, accurate even when one share rounds to 1."""
-    x = x - x.gather(-1, share.argmax(-1, keepdim=True))
-    return x - _dot(share, x)
+    x = x - x.gather(-1, share.max(-1, keepdim=True).indices)
+    return x.sub_(_dot(share, x))
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

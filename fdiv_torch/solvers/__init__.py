@@ -47,7 +47,8 @@ def solve_dual(
         dual: the loss.
         batch: the data.
         solver: "adam" for any network, "newton" for one that is linear in its parameters.
-        tol: the residual to stop at. Default 1e-3 for Adam, and 1e-8 for Newton (1e-4 in float32).
+        tol: the residual to stop at. Default 1e-3 for Adam, and 1e-8 for Newton, which
+            accepts 1e-3 once its answer is rounded to float32.
         max_steps: default 5,000 for Adam and 100 for Newton.
         lr: Adam's first learning rate. By default it follows η and the rewards.
         batch_size: give Adam minibatches of about this many rows.
@@ -68,8 +69,8 @@ def solve_dual(
     elif lr or batch_size:
         raise ValueError("lr and batch_size apply to solver='adam' only")
     else:
-        tol = tol or (1e-8 if dual.eta.dtype == torch.float64 else 1e-4)
-        value, residual, steps = newton(dual, batch, tol, max_steps or 100)
+        value, residual, steps = newton(dual, batch, tol or 1e-8, max_steps or 100)
+        tol = tol or (1e-8 if dual.eta.dtype == torch.float64 else 1e-3)
     if not math.isfinite(value):
         raise ValueError(f"the dual is {value} on this batch: value_net gives non-finite values")
     if not residual <= tol:

@@ -12,6 +12,7 @@ from fdiv_torch.solvers._parameters import assign, flatten, gradient, is_linear,
 from fdiv_torch.transitions import Transitions
 
 MAX_PARAMETERS = 5_000
+_APPROACH_STEPS = 10
 
 
 def newton(
@@ -37,9 +38,7 @@ def newton(
         advantage, source = dual._terms(batch)
         pull = gradient(source, parameters).double()
     with torch.no_grad():
-        move, steps = _iterate(
-            dual, batch, advantage.double(), jacobian(dual, batch), pull, tol / 2, max_steps
-        )
+        move, steps = _Problem(dual, batch, advantage.double(), pull).minimise(tol / 2, max_steps)
     assign(parameters, start + move)
     # Report on the loss itself, in its own precision.
     with torch.enable_grad():
@@ -47,64 +46,89 @@ def newton(
         return float(loss.detach()), float(gradient(loss, parameters).abs().sum()), steps
 
 
-def _iterate(
-    dual: DualLoss,
-    batch: Transitions,
-    advantage: Tensor,
-    jac: Tensor,
-    pull: Tensor,
-    tol: float,
-    max_steps: int,
-) -> tuple[Tensor, int]:
+class _Problem:
     """Minimise E η·φ((advantage + jac·move)/η) + pull·move over `move`."""
-    conjugate, mass = dual._conjugate, batch._pairs.mass
-    if mass is None:
-        mass = torch.full_like(advantage, 1 / len(advantage))
-    transposed = jac.t().coalesce() if jac.is_sparse else jac.t()
 
-    def evaluate(advantage: Tensor) -> tuple[float, Tensor]:
-        eta = dual._temperature(advantage, batch)
-        return float(dual._value(advantage, batch, eta)), eta
+    def __init__(self, dual: DualLoss, batch: Transitions, advantage: Tensor, pull: Tensor) -> None:
+        self.dual, self.batch, self.advantage, self.pull = dual, batch, advantage, pull
+        self.jac = jac = jacobian(dual, batch)
+        self.transposed = jac.t().coalesce() if jac.is_sparse else jac.t()
+        mass = batch._pairs.mass
+        self.mass = torch.full_like(advantage, 1 / len(advantage)) if mass is None else mass
 
-    move, damping = torch.zeros_like(pull), 1e-2
-    value, eta = evaluate(advantage)
-    for step in range(max_steps):
-        y = advantage / eta
-        weight = conjugate.weight(y)
-        grad = transposed @ (mass * weight) + pull
-        residual = float(grad.abs().sum())
-        if not residual > tol:
-            return move, step
-        # Damping adds a share of Pearson's Hessian, so it is blind to the scale of the features.
-        curvature = mass * (conjugate.curvature(weight) + damping) / eta
-        hessian = _gram(transposed, curvature, jac)
-        if dual.bound is not None:  # η moves too: take the Schur complement.
-            cross = transposed @ (curvature * y)
-            hessian.addr_(cross, cross, alpha=-0.999 / max(float(curvature @ y.square()), 1e-300))
-        direction = -_solve(hessian, grad)
-        change, linear, slope = jac @ direction, float(pull @ direction), float(grad @ direction)
-        rounding = 1e-14 * (abs(value) + float(eta))
-        length = 1.0
-        for _ in range(60):
-            trial, trial_eta = evaluate(moved := advantage.add(change, alpha=length))
-            if trial + length * linear <= value + 0.1 * length * slope + rounding:
+    def evaluate(self, advantage: Tensor) -> tuple[float, float]:
+        """The value without the pull, and η."""
+        eta = self.dual._temperature(advantage, self.batch)
+        return float(self.dual._value(advantage, self.batch, eta)), float(eta)
+
+    def gradient(self, weight: Tensor) -> Tensor:
+        return self.transposed @ (self.mass * weight) + self.pull
+
+    def hessian(self, scale: Tensor) -> Tensor:
+        """Jᵀ·diag(scale)·J, dense."""
+        if not self.jac.is_sparse:
+            return self.transposed @ (scale[:, None] * self.jac)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return torch.sparse.mm(self.transposed, self.jac * scale[:, None]).to_dense()
+
+    def approach(self, eta: float, max_steps: int) -> tuple[Tensor, int]:
+        """Undamped steps that linearise at weights of their own, which start at 1.
+
+        From inside the penalty, plain steps creep: each only undoes a third of the overshoot.
+        """
+        conjugate, y = self.dual._conjugate, self.advantage / eta
+        move, weight, step = torch.zeros_like(self.pull), torch.ones_like(y), 0
+        while step < max_steps:
+            step += 1
+            slope = conjugate.curvature(weight)
+            anchor = conjugate.div.f_prime(weight) - conjugate.shift
+            grad = self.gradient(weight.addcmul(slope, y - anchor))
+            direction = _solve(self.hessian(self.mass * slope), grad)
+            move, y = move.sub(direction, alpha=eta), y - self.jac @ direction
+            exact = conjugate.weight(y)
+            weight = exact.minimum(weight.addcmul(slope, (y - anchor).relu()))
+            if not (exact / weight).max() > 1.1:
                 break
-            length /= 2
-        else:
-            return move, step
-        damping = min(max(damping * (0.1 if length == 1 else 2), 1e-12), 1e3)
-        advantage, value, eta = moved, trial, trial_eta
-        move.add_(direction, alpha=length)
-    return move, max_steps
+        return move, step
 
-
-def _gram(transposed: Tensor, scale: Tensor, jac: Tensor) -> Tensor:
-    """Jᵀ·diag(scale)·J, dense."""
-    if not jac.is_sparse:
-        return transposed @ (scale[:, None] * jac)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse.mm(transposed, jac * scale[:, None]).to_dense()
+    def minimise(self, tol: float, max_steps: int) -> tuple[Tensor, int]:
+        """Return the move, and the steps taken."""
+        conjugate, advantage, pull = self.dual._conjugate, self.advantage, self.pull
+        move, taken, damping = torch.zeros_like(pull), 0, 1e-2
+        value, eta = self.evaluate(advantage)
+        if float(advantage.max()) > eta * conjugate.knot:
+            leap, taken = self.approach(eta, min(_APPROACH_STEPS, max_steps // 2))
+            trial, trial_eta = self.evaluate(moved := advantage + self.jac @ leap)
+            if trial + float(pull @ leap) < value:
+                move, advantage, value, eta, damping = leap, moved, trial, trial_eta, 1e-4
+        for step in range(taken, max_steps):
+            y = advantage / eta
+            weight = conjugate.weight(y)
+            grad = self.gradient(weight)
+            if not float(grad.abs().sum()) > tol:
+                return move, step
+            # Damping adds a share of Pearson's Hessian, so it is blind to the features' scale.
+            curvature = (conjugate.curvature(weight) + damping).mul_(self.mass).div_(eta)
+            hessian = self.hessian(curvature)
+            if self.dual.bound is not None:  # η moves too: take the Schur complement.
+                cross, own = self.transposed @ (curvature * y), float(curvature @ y.square())
+                hessian.addr_(cross, cross, alpha=-0.999 / max(own, 1e-300))
+            direction = -_solve(hessian, grad)
+            change = self.jac @ direction
+            linear, slope = float(pull @ direction), float(grad @ direction)
+            rounding, length = 1e-14 * (abs(value) + eta), 1.0
+            for _ in range(60):
+                trial, trial_eta = self.evaluate(moved := advantage.add(change, alpha=length))
+                if trial + length * linear <= value + 0.1 * length * slope + rounding:
+                    break
+                length /= 2
+            else:
+                return move, step
+            damping = min(max(damping * (0.1 if length == 1 else 2), 1e-12), 1e3)
+            advantage, value, eta = moved, trial, trial_eta
+            move.add_(direction, alpha=length)
+        return move, max_steps
 
 
 def _solve(hessian: Tensor, grad: Tensor) -> Tensor:
