@@ -30,9 +30,9 @@ class TableActor:
     ) -> dict[str, float]:
         """Update the policy, and return figures to log."""
         net, batch = self.net, rollout.batch
-        entropy = _entropy(net(batch.obs), rollout.mask)
+        entropy = _entropy(net(batch.obs).clamp(min=-1e6), rollout.mask)
         net.probs = reweight_table(net.probs, batch, weights, self._config.unsampled)
-        return {"entropy": entropy}
+        return {"entropy": entropy.item()}
 
 
 class NetworkActor:
@@ -54,24 +54,24 @@ class NetworkActor:
         columns = [net.normalizer(batch.obs), old, batch.action, (weights / weights.mean()).to(old)]
         if isinstance(net, GaussianPolicy):
             old_log_std, columns[2] = net.log_std.detach().clone(), batch.action.to(old)
-            entropy = float((old_log_std + _UNIT_GAUSSIAN_ENTROPY).sum())
-        else:
-            entropy = _entropy(old, rollout.mask)
-            columns += [] if rollout.mask is None else [rollout.mask]
+        elif rollout.mask is not None:
+            columns.append(rollout.mask)
         parts = _shuffled(columns, self._config.minibatch, generator)
         for obs, before, *rest in islice(parts, self._config.policy_steps):
+            after = net.layers(obs)
             if isinstance(net, GaussianPolicy):
-                loss = gaussian_policy_loss(
-                    net.layers(obs), net.log_std, before, old_log_std, *rest
-                )
+                loss = gaussian_policy_loss(after, net.log_std, before, old_log_std, *rest)
+                entropy = (net.log_std + _UNIT_GAUSSIAN_ENTROPY).sum()
             else:
-                loss = categorical_policy_loss(net.layers(obs), before, *rest)
-            optimizer.step(gradient(loss, optimizer.moved))
+                loss = categorical_policy_loss(after, before, *rest)
+                entropy = _entropy(after, *rest[2:])
+            total = loss.sub(entropy, alpha=self._config.entropy_bonus)
+            optimizer.step(gradient(total, optimizer.moved))
         if not all(p.isfinite().all() for p in optimizer.moved):
             raise RunError(
                 "the policy network overflowed: lower policy_lr, or the size of the step"
             )
-        return {"entropy": entropy, "policy_loss": loss.item()}
+        return {"entropy": entropy.item(), "policy_loss": loss.item()}
 
 
 def make_actor(
@@ -92,7 +92,8 @@ def _shuffled(
         yield from zip(*parts, strict=True)
 
 
-def _entropy(logits: Tensor, mask: Tensor | None) -> float:
+def _entropy(logits: Tensor, mask: Tensor | None = None) -> Tensor:
     if mask is not None:
-        logits = logits.clamp(min=-1e6).masked_fill(~mask, -math.inf)
-    return float(torch.special.entr(logits.softmax(1)).sum(1).mean())
+        logits = logits.masked_fill(~mask, -1e9)
+    log_probs = logits.log_softmax(1)
+    return (log_probs.exp() * log_probs).sum() / -len(logits)

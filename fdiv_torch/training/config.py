@@ -52,17 +52,17 @@ class Config(BaseModel):
     """alpha or jensen_shannon. custom marks one passed from Python."""
     alpha: Real = 0.5
     """Which α-divergence: 1 is KL, 0 reverse KL, 0.5 Hellinger, 2 Pearson."""
-    bound: Positive | None = 0.2
+    bound: Positive | None = 0.1
     """The divergence of each update. It replaces eta."""
     eta: Positive | None = None
     """The first temperature, in units of reward. It replaces bound."""
     eta_decay: Annotated[Positive, Field(le=1)] = 1.0
     """Multiplies eta after each iteration."""
-    eta_floor: Annotated[Positive, Field(le=1)] = 0.03
+    eta_floor: Annotated[Positive, Field(le=1)] = 0.1
     """Under a decay or a bound, η stays above this fraction of its highest value."""
-    gamma: Fraction = 0.99
+    gamma: Fraction = 0.995
     """The discount. 1 is the paper's average reward."""
-    td_lambda: Fraction | Literal["off"] = 0.94
+    td_lambda: Fraction | Literal["off"] = 0.9
     """λ of the detached return targets. off is the paper's one-step dual."""
 
     num_envs: Annotated[Count, Field(le=4096)] = 8
@@ -90,6 +90,8 @@ class Config(BaseModel):
     """Gradient steps of a policy network in each iteration."""
     policy_lr: Positive = 0.0015
     """Their learning rate."""
+    entropy_bonus: Annotated[Real, Field(ge=0)] = 0.01
+    """Keeps noisy weights from making a policy network deterministic too soon."""
 
     threads: Annotated[Count, Field(le=1024)] = 1
     """PyTorch threads during the run."""
@@ -99,8 +101,8 @@ class Config(BaseModel):
 
 MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
     "mlp": {},
-    "table": {"iteration_steps": 2000, "eta_floor": 0.01, "td_lambda": "off"},
-    "fourier": {"iteration_steps": 1000, "td_lambda": "off"},
+    "table": {"iteration_steps": 2000, "bound": 0.2, "gamma": 0.99, "eta_floor": 0.01, "td_lambda": "off"},
+    "fourier": {"iteration_steps": 1000, "gamma": 0.95, "td_lambda": "off"},
 }
 
 

@@ -23,7 +23,7 @@ from fdiv_torch.transitions import Transitions
 _SOLVER_STEPS = 500
 _TOLERANCE = 1e-3
 _TRUSTED_RESIDUAL = 0.1  # Weights that break the constraints by more than this are not used.
-_FITTING_BOUND = 0.1  # The share of the bound at which a network's few steps are taken.
+_FITTING_BOUND = 0.03  # The share of the bound at which a network's few steps are taken.
 _MOMENT_RATE = 0.1  # How fast a network's output units follow its targets.
 _CLIP = 30.0
 
