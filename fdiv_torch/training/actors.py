@@ -54,19 +54,19 @@ class NetworkActor:
         columns = [net.normalizer(batch.obs), old, batch.action, (weights / weights.mean()).to(old)]
         if isinstance(net, GaussianPolicy):
             old_log_std, columns[2] = net.log_std.detach().clone(), batch.action.to(old)
-        elif rollout.mask is not None:
-            columns.append(rollout.mask)
+            entropy = (old_log_std + _UNIT_GAUSSIAN_ENTROPY).sum()
+        else:
+            entropy = _entropy(old, rollout.mask)
+            columns += [] if rollout.mask is None else [rollout.mask]
         parts = _shuffled(columns, self._config.minibatch, generator)
         for obs, before, *rest in islice(parts, self._config.policy_steps):
             after = net.layers(obs)
             if isinstance(net, GaussianPolicy):
                 loss = gaussian_policy_loss(after, net.log_std, before, old_log_std, *rest)
-                entropy = (net.log_std + _UNIT_GAUSSIAN_ENTROPY).sum()
             else:
                 loss = categorical_policy_loss(after, before, *rest)
-                entropy = _entropy(after, *rest[2:])
-            total = loss.sub(entropy, alpha=self._config.entropy_bonus)
-            optimizer.step(gradient(total, optimizer.moved))
+                loss = loss.sub(_entropy(after, *rest[2:]), alpha=self._config.entropy_bonus)
+            optimizer.step(gradient(loss, optimizer.moved))
         if not all(p.isfinite().all() for p in optimizer.moved):
             raise RunError(
                 "the policy network overflowed: lower policy_lr, or the size of the step"

@@ -91,7 +91,7 @@ class Config(BaseModel):
     policy_lr: Positive = 0.0015
     """Their learning rate."""
     entropy_bonus: Annotated[Real, Field(ge=0)] = 0.01
-    """Keeps noisy weights from making a policy network deterministic too soon."""
+    """Keeps noisy weights from making a softmax network deterministic too soon."""
 
     threads: Annotated[Count, Field(le=1024)] = 1
     """PyTorch threads during the run."""

@@ -1,0 +1,54 @@
+"""The code that the README, the docs and the examples show."""
+
+import re
+import runpy
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+
+from fdiv_torch.envs import TabularModel
+from fdiv_torch.training.config import Config
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_snippets(page):
+    snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    assert snippets
+    names = {}
+    exec("\n".join(snippets), names)
+    return names
+
+
+def test_the_readme_snippet_improves_on_its_batch():
+    names = run_snippets("README.md")
+    weights, reward = names["weights"], names["batch"].reward
+    assert weights.mean() == pytest.approx(1, abs=0.05)
+    assert (weights * reward).mean() > reward.mean() + 0.1
+
+
+def test_the_library_page():
+    names = run_snippets("docs/library.md")
+    assert names["report"].converged and names["agent"].policy.argmax() == 2
+
+
+def test_the_training_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_snippets("docs/training.md")["result"]["mean_return"] > 50
+
+
+def test_every_setting_is_documented():
+    page = (ROOT / "docs/configuration.md").read_text("utf-8")
+    assert [key for key in Config.model_fields if f"`{key}`" not in page] == []
+
+
+def test_the_agent_learns_in_under_100_lines():
+    path = ROOT / "examples/agent.py"
+    assert len(path.read_text("utf-8").splitlines()) < 100
+    assert runpy.run_path(str(path))["main"](iterations=12) > 100
+
+
+def test_the_offline_policy_is_near_the_optimum():
+    policy = runpy.run_path(str(ROOT / "examples/offline.py"))["main"]()
+    assert TabularModel(gym.make("fdiv/Chain-v0", states=4)).score(policy) > 0.8
