@@ -59,7 +59,7 @@ class Config(BaseModel):
     eta_decay: Annotated[Positive, Field(le=1)] = 1.0
     """Multiplies eta after each iteration."""
     eta_floor: Annotated[Positive, Field(le=1)] = 0.1
-    """Under a decay or a bound, η stays above this fraction of its highest value."""
+    """η stays above this fraction of its highest value. With eta, the default is 0.01."""
     gamma: Fraction = 0.995
     """The discount. 1 is the paper's average reward."""
     td_lambda: Fraction | Literal["off"] = 0.9
@@ -101,7 +101,7 @@ class Config(BaseModel):
 
 MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
     "mlp": {},
-    "table": {"iteration_steps": 2000, "bound": 0.2, "gamma": 0.99, "eta_floor": 0.01, "td_lambda": "off"},
+    "table": {"iteration_steps": 2000, "bound": 0.2, "gamma": 0.99, "td_lambda": "off"},
     "fourier": {"iteration_steps": 1000, "gamma": 0.95, "td_lambda": "off"},
 }
 
@@ -143,6 +143,8 @@ def resolve(settings: Mapping[str, Any], model: str) -> Config:
     defaults = MODEL_DEFAULTS[model]
     if settings.get("gamma") == 1:
         defaults = {**defaults, "td_lambda": "off"}
+    if settings.get("eta") is not None:
+        defaults = {**defaults, "eta_floor": 0.01}
     given = {key: value for key, value in settings.items() if value is not None}
     config = Config(**overlay(defaults, {**given, "model": model}))
     if config.gamma == 1 and config.td_lambda != "off":

@@ -20,8 +20,9 @@ from fdiv_torch.solvers._parameters import centre_baseline, gradient, trained
 from fdiv_torch.training.config import Config
 from fdiv_torch.transitions import Transitions
 
-_SOLVER_STEPS = 500
-_TOLERANCE = 1e-3
+_SOLVER_STEPS = {"adam": 500, "newton": 50}
+_ROUNDS = 3  # Solves of one batch, as η settles under a bound.
+_TOLERANCE = 5e-3  # Far below the noise of a sampled batch.
 _TRUSTED_RESIDUAL = 0.1  # Weights that break the constraints by more than this are not used.
 _FITTING_BOUND = 0.03  # The share of the bound at which a network's few steps are taken.
 _MOMENT_RATE = 0.1  # How fast a network's output units follow its targets.
@@ -70,7 +71,7 @@ class Critic(nn.Module, ABC):
             )
         if config.bound is None:
             dual.eta = max(dual.eta * config.eta_decay, self._floor)
-        elif figures["divergence"] > config.bound / 2:  # Else the batch was flat, and η is a guess.
+        elif figures["divergence"] > config.bound / 4:  # Else the batch was flat, and η is a guess.
             self.peak_eta.clamp_(min=figures["eta"])
         return Evaluation(None if figures.get("skipped") else weights, figures)
 
@@ -78,14 +79,13 @@ class Critic(nn.Module, ABC):
     def _floor(self) -> Tensor:
         return self.config.eta_floor * self.peak_eta
 
-    def _hold_eta(self, batch: Transitions, share: float = 1.0) -> bool:
-        """Under a bound, fix η where it spends `share` of it. Return whether the floor bit."""
-        if self.config.bound is None:
-            return False
-        self.dual.bound = share * self.config.bound
-        eta = self.dual.temperature(batch)
-        self.dual.bound, self.dual.eta = None, max(eta, self._floor)
-        return bool(eta < self._floor)
+    def _hold_eta(self, batch: Transitions, share: float = 1.0) -> float:
+        """Under a bound, fix η where today's values spend `share` of it. Return η."""
+        if self.config.bound is not None:
+            self.dual.bound = share * self.config.bound
+            eta = self.dual.temperature(batch)
+            self.dual.bound, self.dual.eta = None, max(eta, self._floor)
+        return float(self.dual.eta)
 
     @abstractmethod
     def _minimise(
@@ -101,15 +101,24 @@ class LinearCritic(Critic):
         self, batch: Transitions, generator: torch.Generator
     ) -> tuple[Transitions, dict[str, float]]:
         dual, solver = self.dual, self.config.solver
-        batch, dual.bound = dual.with_targets(batch), self.config.bound
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # The metrics say so instead.
-            report = solve_dual(dual, batch, solver, tol=_TOLERANCE, max_steps=_SOLVER_STEPS)
-            if self._hold_eta(batch):
-                report = solve_dual(dual, batch, solver, tol=_TOLERANCE, max_steps=_SOLVER_STEPS)
-        return batch, {
+        whole, steps = dual.with_targets(batch), 0
+        batch = _merged(whole) if self.config.model == "table" and whole.target is None else whole
+        if self.peak_eta == 0:  # Later batches start from the η of the one before.
+            self._hold_eta(batch)
+        # Under a bound η and v move in turn. Together they would run to η = 0 where it is slack.
+        for _ in range(_ROUNDS):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)  # The metrics say so instead.
+                report = solve_dual(
+                    dual, batch, solver, tol=_TOLERANCE, max_steps=_SOLVER_STEPS[solver]
+                )
+            steps, solved_at = steps + report.steps, float(dual.eta)
+            if abs(self._hold_eta(batch) / solved_at - 1) < 0.2:
+                break
+        dual.eta = solved_at
+        return whole, {
             "dual": report.value,
-            "solver_steps": report.steps,
+            "solver_steps": steps,
             "converged": int(report.converged),
             "skipped": int(report.residual > _TRUSTED_RESIDUAL),
         }
@@ -171,6 +180,15 @@ class NetworkCritic(Critic):
             centre_baseline(self.dual, batch)
         else:
             self._net.shift += batch._pairs.expect(self.dual._terms(batch)[0])
+
+
+def _merged(batch: Transitions) -> Transitions:
+    """A table's batch with one weighted row for each (s, a, s'): the same dual, but cheaper."""
+    assert batch.group is not None and batch.terminated is not None
+    outcome = (batch.group * (batch.next_obs.max() + 1) + batch.next_obs) * 2 + batch.terminated
+    _, inverse, counts = outcome.unique(return_inverse=True, return_counts=True)
+    part = batch._select(inverse.argsort(stable=True)[counts.cumsum(0) - 1], counts)
+    return replace(part, reward=inverse.bincount(batch.reward.double()) / counts)
 
 
 def make_critic(inputs: int, div: FDivergence, config: Config) -> Critic:
