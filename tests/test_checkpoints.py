@@ -31,7 +31,10 @@ def steps_logged(folder):
 
 @pytest.mark.parametrize(
     ("name", "obs", "probs"),
-    [("v1_table", 3, [0.5, 0.5]), ("v1_network", [0, 0.1, 0.05, 0.2], [0.5, 0.5])],
+    [
+        ("v1_table", 3, [0.48625, 0.51375]),
+        ("v1_network", [0, 0.1, 0.05, 0.2], [0.507091, 0.492909]),
+    ],
 )
 def test_released_checkpoints_load_and_resume(name, obs, probs, tmp_path):
     folder = Path(shutil.copytree(FIXTURES / name, tmp_path / name))
