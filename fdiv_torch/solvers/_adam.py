@@ -50,8 +50,10 @@ class ClippedAdam(nn.Module):
     def step(self, grad: Tensor) -> None:
         if self._clip < math.inf and (norm := float(grad.abs().sum())) > self._clip:
             grad = grad * (self._clip / norm)
-        state = [self._move.zero_()], [grad], [self.mean], [self.square], [], [self.steps]
-        torch_adam(*state, lr=self.lr, **_SETTINGS)
+        moments = [self.mean], [self.square]
+        torch_adam(
+            [self._move.zero_()], [grad], *moments, [], [self.steps], lr=self.lr, **_SETTINGS
+        )
         for p, move in self._moves:
             p.add_(move)
 

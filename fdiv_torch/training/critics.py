@@ -55,6 +55,7 @@ class Critic(nn.Module, ABC):
             td_lambda=None if config.td_lambda == "off" else config.td_lambda,
             balance=True,
         )
+        self.dual.bound = None  # Only `_hold_eta` lets η move.
         self.register_buffer("peak_eta", torch.tensor(config.eta or 0, dtype=torch.float64))
 
     def evaluate(self, batch: Transitions, generator: torch.Generator) -> Evaluation:
@@ -115,7 +116,7 @@ class LinearCritic(Critic):
             steps, solved_at = steps + report.steps, float(dual.eta)
             if abs(self._hold_eta(batch) / solved_at - 1) < 0.2:
                 break
-        dual.eta = solved_at
+        dual.eta = dual.eta.new_tensor(solved_at)
         return whole, {
             "dual": report.value,
             "solver_steps": steps,
