@@ -44,6 +44,7 @@ def regret_over_time(
     axes.plot(ucb.x, ucb.mean, "k--", label="UCB")
     axes.fill_between(ucb.x, ucb.low, ucb.high, color="k", alpha=0.15, linewidth=0)
     _bands(axes, curves, colours)
+    axes.legend(loc="lower right", ncols=3)
     axes.set(xlabel="pulls", ylabel="regret", title="20 arms: mean and 95% interval")
     figure.savefig(path)
 
