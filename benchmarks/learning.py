@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks import CONFIGS, THRESHOLDS
+from benchmarks import CONFIGS, SEEDS, THRESHOLDS
 from fdiv_torch.training import evaluate, train
 
 TAXI = max(env_id for env_id in gym.registry if env_id.startswith("Taxi-"))
@@ -34,9 +34,9 @@ def run(threshold: float, stop: bool, **settings: Any) -> dict[str, Any]:
     return {**summary, "reached": min(reached, default=math.inf)}
 
 
-def runs(seeds: int, threshold: float, stop: bool = False, **settings: Any) -> Callable:
+def runs(seeds: range, threshold: float, stop: bool = False, **settings: Any) -> Callable:
     """Do the runs two at a time. Return a function that gives one figure of them all."""
-    jobs = (delayed(run)(threshold, stop, seed=seed, **settings) for seed in range(seeds))
+    jobs = (delayed(run)(threshold, stop, seed=seed, **settings) for seed in seeds)
     summaries = Parallel(2)(jobs)
     return lambda key: [summary[key] for summary in summaries]
 
@@ -48,7 +48,7 @@ def reached(of: Callable) -> str:
 def tables() -> None:
     for config in ("chain", "cliff_walking", "frozen_lake"):
         for alpha in (-1, 0, 0.5, 1):
-            of = runs(10, math.inf, config=config, alpha=alpha)
+            of = runs(range(10), math.inf, config=config, alpha=alpha)
             print(
                 f"{config}, α = {alpha}: score {fmean(of('score')):.3f}, worst "
                 f"{min(of('score')):.3f}; median {median(of('seconds')):.1f} s, most "
@@ -59,7 +59,7 @@ def tables() -> None:
 def networks() -> None:
     cases = [(e, config, alpha) for e, config in CONFIGS.items() for alpha in (0, 0.5, 1)]
     for env_id, config, alpha in [*cases, ("Pendulum-v1", "pendulum_fourier", 0.5)]:
-        of = runs(5, THRESHOLDS[env_id], config=config, alpha=alpha)
+        of = runs(SEEDS, THRESHOLDS[env_id], config=config, alpha=alpha)
         print(
             f"{config}, α = {alpha}: {reached(of)}; at the end the worst seed has "
             f"{min(of('mean_return')):.0f} in training, {min(of('greedy')):.0f} greedy"
@@ -75,9 +75,11 @@ def distorted(env_id: str, scale: float = 1, shift: float = 0) -> gym.Env:
 def defaults() -> None:
     for env_id, threshold in THRESHOLDS.items():
         for scale, shift in ((1, 0), (1000, 0), (0.001, 0), (1, 1000)):
-            of = runs(5, scale * threshold, True, env=partial(distorted, env_id, scale, shift))
+            of = runs(
+                range(5), scale * threshold, True, env=partial(distorted, env_id, scale, shift)
+            )
             print(f"{env_id}, rewards x {scale}, observations + {shift}: {reached(of)}")
-    print(f"{TAXI}: {reached(runs(5, 0, True, env=TAXI, steps=300_000))}")
+    print(f"{TAXI}: {reached(runs(range(5), 0, True, env=TAXI, steps=300_000))}")
 
 
 def others() -> None:
@@ -87,7 +89,7 @@ def others() -> None:
         *("MountainCarContinuous-v0", "LunarLander-v3", "InvertedPendulum-v5", "Reacher-v5"),
         "Hopper-v5",
     ):
-        returns = runs(3, math.inf, env=env_id)("mean_return")
+        returns = runs(range(2), math.inf, env=env_id)("mean_return")
         print(f"{env_id}: final returns {', '.join(f'{value:.4g}' for value in returns)}")
 
 

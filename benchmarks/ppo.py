@@ -14,10 +14,10 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from benchmarks import CONFIGS, THRESHOLDS
+from benchmarks import CONFIGS, SEEDS, THRESHOLDS
 from fdiv_torch.training import train
 
-SEEDS, MOST_STEPS = range(5), 300_000
+MOST_STEPS = 300_000
 
 
 def falling(first: float) -> Any:
