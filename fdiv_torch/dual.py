@@ -13,6 +13,8 @@ from fdiv_torch._returns import lambda_returns
 from fdiv_torch.divergences import FDivergence, generator
 from fdiv_torch.transitions import Transitions
 
+_CHUNK = 32_768  # Rows in one call of a network. Larger activations cost more for each row.
+
 
 class Diagnostics(NamedTuple):
     """What the weights w look like on a batch.
@@ -224,5 +226,7 @@ def state_values(value_net: nn.Module, obs: Tensor) -> Tensor:
     """(N,) v(s), in at least float32. Real observations are cast to the network's dtype."""
     if obs.is_floating_point():
         obs = obs.to(next(value_net.parameters(), obs).dtype)
+    if obs.shape[0] > _CHUNK:
+        return torch.cat([state_values(value_net, part) for part in obs.split(_CHUNK)])
     value = column("the output of value_net", value_net(obs), obs.shape[0])
     return value.to(working_dtype(value))

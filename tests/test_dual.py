@@ -189,3 +189,12 @@ def test_bad_options(options, cause):
 def test_average_reward_warns_of_terminations():
     with pytest.warns(UserWarning, match="gamma"):
         DualLoss(nn.Linear(3, 1), AlphaDivergence(1), 1.0)(replace(noise(2), terminated=[0, 1]))
+
+
+def test_a_large_batch_goes_through_the_network_in_parts(monkeypatch):
+    obs = torch.randn(11, 2)
+    batch = Transitions(obs[:-1], torch.zeros(10), torch.randn(10), obs[1:])
+    dual = DualLoss(torch.nn.Linear(2, 1), AlphaDivergence(1), 1.0)
+    whole = dual.weights(batch)
+    monkeypatch.setattr("fdiv_torch.dual._CHUNK", 3)
+    torch.testing.assert_close(dual.weights(batch), whole)
