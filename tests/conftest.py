@@ -1,10 +1,12 @@
 import os
+import signal
 
 import pytest
 import torch
 
 os.environ["OMP_NUM_THREADS"] = "1"  # For the processes that tests start.
 torch.set_num_threads(1)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background shell job ignores it.
 
 
 @pytest.fixture(autouse=True)

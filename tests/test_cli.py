@@ -33,6 +33,7 @@ def test_the_stored_config_gives_the_same_numbers_in_another_process(tmp_path, c
         ("train --env nowhere:Env-v0", "PYTHONPATH"),
         ("train --env LunarLander-v3", "pip install"),
         ("train --env CartPole-v1 --env-kwargs mass=2", "mass"),
+        ("train chain --env-kwargs max_episode_steps='800'", "max_episode_steps"),
         ("train chain --eta -1", "eta = '-1': should be greater than 0"),
         ("train chain --resume", "resume needs out"),
         ("train cartpole --solver newton", "set model to fourier"),
