@@ -13,7 +13,7 @@ from fdiv_torch._returns import lambda_returns
 from fdiv_torch.divergences import FDivergence, generator
 from fdiv_torch.transitions import Transitions
 
-_CHUNK = 32_768  # Rows in one call of a network. Larger activations cost more for each row.
+_CHUNK = 8192  # Rows in one call of a network. Larger activations cost more for each row.
 
 
 class Diagnostics(NamedTuple):
