@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._checks import finite, positive
+from fdiv_torch._math.checks import finite, positive
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.reweighting import reweight
 

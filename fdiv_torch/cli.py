@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import tyro
 
 from fdiv_torch import experiments, training
+from fdiv_torch.config.files import from_flags, shipped
+from fdiv_torch.config.settings import MODEL_DEFAULTS, Config
 from fdiv_torch.errors import RunError
-from fdiv_torch.training.config import MODEL_DEFAULTS, Config
-from fdiv_torch.training.config_files import from_flags, shipped
 
 
 def _flag(key: str) -> tuple[str, Any, Any]:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._checks import column, positive, working_dtype
-from fdiv_torch._conjugate import PenalisedConjugate
-from fdiv_torch._returns import lambda_returns
+from fdiv_torch._math.checks import column, positive, working_dtype
+from fdiv_torch._math.conjugate import PenalisedConjugate
+from fdiv_torch._math.returns import lambda_returns
 from fdiv_torch.divergences import FDivergence, generator
 from fdiv_torch.transitions import Transitions
 
@@ -87,7 +87,7 @@ class DualLoss(nn.Module):
             raise ValueError(f"slack must be in (0, 1), got {slack}")
         self.value_net = value_net
         self.bound, self.td_lambda, self.balance = bound, td_lambda, balance
-        self._conjugate = PenalisedConjugate(div, slack, centred=self.gamma < 1 or eta is None)
+        self.conjugate = PenalisedConjugate(div, slack, centred=self.gamma < 1 or eta is None)
         like = next(value_net.parameters(), torch.empty(0))
         zero = like.new_zeros((), dtype=working_dtype(like))
         self.register_parameter("baseline", nn.Parameter(zero) if self.gamma == 1 else None)
@@ -103,26 +103,32 @@ class DualLoss(nn.Module):
     @property
     def div(self) -> FDivergence:
         """The divergence."""
-        return self._conjugate.div
+        return self.conjugate.div
 
     def forward(self, batch: Transitions, eta: Tensor | None = None) -> Tensor:
         """The dual's value. Pass `eta=self.temperature(whole)` to hold η over minibatches."""
-        advantage, source = self._terms(batch)
+        advantage, source = self.terms(batch)
         if eta is None:
-            eta = self._temperature(advantage, batch)
-        return self._value(advantage, batch, eta) + source
+            eta = self.eta_of(advantage, batch)
+        return self.value_of(advantage, batch, eta) + source
 
     @torch.no_grad()
     def weights(self, batch: Transitions) -> Tensor:
         """(N,) new over old probability of each row's state-action pair, (11). Detached."""
-        advantage, _ = self._terms(batch)
-        y = advantage / self._temperature(advantage, batch)
-        return batch._pairs.to_rows(self._conjugate.weight(y))
+        advantage, _ = self.terms(batch)
+        y = advantage / self.eta_of(advantage, batch)
+        return batch.pairs.to_rows(self.conjugate.weight(y))
 
     @torch.no_grad()
-    def temperature(self, batch: Transitions) -> Tensor:
-        """The η in force on this batch: `self.eta`, which under a bound is found anew."""
-        return self.eta if self.bound is None else self._temperature(self._terms(batch)[0], batch)
+    def temperature(self, batch: Transitions, bound: float | None = None) -> Tensor:
+        """The η in force on this batch: `self.eta`, which under a bound is found anew.
+
+        Given a `bound`, it is the η at which the weights would spend that, and nothing changes.
+        """
+        if bound is not None:
+            advantage, bound = self.terms(batch)[0], positive("bound", bound)
+            return self.conjugate.eta_at_bound(advantage, batch.pairs, bound, self.eta)
+        return self.eta if self.bound is None else self.eta_of(self.terms(batch)[0], batch)
 
     @torch.no_grad()
     def with_targets(self, batch: Transitions) -> Transitions:
@@ -135,12 +141,12 @@ class DualLoss(nn.Module):
     def diagnostics(self, batch: Transitions) -> Diagnostics:
         """Measure the current solution on a batch. No parameter's `.grad` is touched."""
         with torch.enable_grad():
-            advantage, source = self._terms(batch)
-            eta = self._temperature(advantage, batch)
-            loss = self._value(advantage, batch, eta) + source
+            advantage, source = self.terms(batch)
+            eta = self.eta_of(advantage, batch)
+            loss = self.value_of(advantage, batch, eta) + source
         trained = [p for p in self.parameters() if p.requires_grad]
         grads = torch.autograd.grad(loss, trained, allow_unused=True) if trained else ()
-        pairs, conjugate = batch._pairs, self._conjugate
+        pairs, conjugate = batch.pairs, self.conjugate
         y = advantage.detach() / eta
         weight = conjugate.weight(y)
         tiny = torch.finfo(weight.dtype).tiny
@@ -155,30 +161,30 @@ class DualLoss(nn.Module):
             clamped=float(pairs.to_rows(y <= conjugate.floor).float().mean()),
         )
 
-    def _terms(self, batch: Transitions) -> tuple[Tensor, Tensor]:
+    def terms(self, batch: Transitions) -> tuple[Tensor, Tensor]:
         """The two parts that are linear in v and λ: (P,) A - λ, and the term outside f*."""
         self._check(batch)
-        pairs, value = batch._pairs, state_values(self.value_net, batch.obs)
+        pairs, value = batch.pairs, state_values(self.value_net, batch.obs)
         if batch.target is not None or self.td_lambda is not None:
             target = self._returns(batch) if batch.target is None else batch.target
             value = pairs.average(value)
             return pairs.average(target.detach().to(value.dtype)) - value, pairs.expect(value)
-        drift = pairs.average(self._next_values(batch) - value)
+        drift = pairs.average(self.next_values(batch) - value)
         advantage = pairs.average(batch.reward.to(value.dtype)) + drift
         if self.baseline is not None:
             source = self.baseline - pairs.expect(drift) if self.balance else self.baseline
             return advantage - self.baseline, source
         if batch.start_obs is None:
             return advantage, -pairs.expect(drift)
-        return advantage, (1 - self.gamma) * batch._starts.expect(
+        return advantage, (1 - self.gamma) * batch.starts.expect(
             state_values(self.value_net, batch.start_obs)
         )
 
-    def _tangent(self, batch: Transitions, eta: Tensor) -> Tensor:
+    def tangent(self, batch: Transitions, eta: Tensor) -> Tensor:
         """A cheaper stand-in for `forward`, with its gradient but not its value."""
-        advantage, source = self._terms(batch)
-        weight = self._conjugate.weight(advantage.detach() / eta)
-        return batch._pairs.expect(weight * advantage) + source
+        advantage, source = self.terms(batch)
+        weight = self.conjugate.weight(advantage.detach() / eta)
+        return batch.pairs.expect(weight * advantage) + source
 
     def _check(self, batch: Transitions) -> None:
         targets = batch.target is not None or self.td_lambda is not None
@@ -186,28 +192,26 @@ class DualLoss(nn.Module):
             raise ValueError("start_obs and target belong to the discounted form: set gamma < 1")
         if targets and batch.start_obs is not None:
             raise ValueError("start_obs cannot go with td_lambda or target, which carry no flow")
-        if self.gamma == 1 and batch._has_ends:
+        if self.gamma == 1 and batch.has_ends:
             warnings.warn(
                 "the average-reward dual ignores terminated, and takes next_obs to be the state "
                 "that play restarts in; for an episodic task set gamma < 1",
                 stacklevel=2,
             )
 
-    def _value(self, advantage: Tensor, batch: Transitions, eta: Tensor) -> Tensor:
-        value = batch._pairs.expect(self._conjugate.value(advantage, eta))
+    def value_of(self, advantage: Tensor, batch: Transitions, eta: Tensor) -> Tensor:
+        value = batch.pairs.expect(self.conjugate.value(advantage, eta))
         return value if self.bound is None else value + eta * self.bound
 
-    def _temperature(self, advantage: Tensor, batch: Transitions) -> Tensor:
+    def eta_of(self, advantage: Tensor, batch: Transitions) -> Tensor:
         if self.bound is not None:
             # η minimises the dual, so holding it fixed still gives the true gradient.
-            eta = self._conjugate.eta_at_bound(
-                advantage.detach(), batch._pairs, self.bound, self.eta
-            )
+            eta = self.conjugate.eta_at_bound(advantage.detach(), batch.pairs, self.bound, self.eta)
             self._buffers["eta"] = eta.to(self.eta) if eta > 0 else self.eta
             return eta
         return self.eta
 
-    def _next_values(self, batch: Transitions) -> Tensor:
+    def next_values(self, batch: Transitions) -> Tensor:
         """γ·(1 - terminated)·v(s'), or plain v(s') in the average-reward form."""
         value = state_values(self.value_net, batch.next_obs)
         if self.gamma == 1:
@@ -219,7 +223,7 @@ class DualLoss(nn.Module):
     @torch.no_grad()
     def _returns(self, batch: Transitions) -> Tensor:
         assert self.td_lambda is not None
-        return lambda_returns(batch, self._next_values(batch), self.gamma, self.td_lambda)
+        return lambda_returns(batch, self.next_values(batch), self.gamma, self.td_lambda)
 
 
 def state_values(value_net: nn.Module, obs: Tensor) -> Tensor:

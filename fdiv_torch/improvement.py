@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from fdiv_torch._checks import column, finite
+from fdiv_torch._math.checks import column, finite
 from fdiv_torch.transitions import Transitions
 
 _LOWEST_LOG_RATIO = -2.0

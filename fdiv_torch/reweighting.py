@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from fdiv_torch._checks import finite, positive, working_dtype
-from fdiv_torch._roots import find_root
+from fdiv_torch._math.checks import finite, positive, working_dtype
+from fdiv_torch._math.roots import find_root
 from fdiv_torch.divergences import FDivergence, clamped_weight, lower_edge, sensitivity, slope_at
 
 _LOG_ETA_RANGE = 36.0  # How far from the values' spread the search for η goes, in e-folds.

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fdiv_torch._checks import column, finite
-from fdiv_torch._pairs import Pairs
+from fdiv_torch._math.checks import column, finite
+from fdiv_torch._math.pairs import Pairs
 
 _START_FIELDS = ("start_obs", "start_weight")
 
@@ -42,9 +42,9 @@ class Transitions:
     start_obs: Tensor | None = None
     start_weight: Tensor | None = None
     target: Tensor | None = None
-    _pairs: Pairs = field(init=False, repr=False)
-    _starts: Pairs = field(init=False, repr=False)
-    _has_ends: bool = field(init=False, repr=False)
+    pairs: Pairs = field(init=False, repr=False)
+    starts: Pairs = field(init=False, repr=False)
+    has_ends: bool = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         given = {name: torch.as_tensor(value) for name, value in self._given().items()}
@@ -75,17 +75,12 @@ class Transitions:
         for name in ("weight", "start_weight"):
             if name in given and ((given[name] < 0).any() or not given[name].any()):
                 raise ValueError(f"{name} must not be negative, nor zero everywhere")
-        self.__dict__.update(given, _starts=Pairs(None, given.get("start_weight")))
-        self._prepare()
+        self.__dict__.update(given, starts=Pairs(None, given.get("start_weight")))
+        _prepare(self)
 
     def _given(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in _FIELDS}
         return {name: value for name, value in values.items() if value is not None}
-
-    def _prepare(self) -> None:
-        """Do once what every evaluation of a loss on this batch would otherwise repeat."""
-        ends = self.terminated is not None and bool(self.terminated.any())
-        self.__dict__.update(_has_ends=ends, _pairs=Pairs(self.group, self.weight))
 
     def __len__(self) -> int:
         return self.reward.shape[0]
@@ -108,11 +103,11 @@ class Transitions:
         """
         if size < 1:
             raise ValueError(f"size must be at least 1, got {size}")
-        pairs, device = self._pairs, self.reward.device
+        pairs, device = self.pairs, self.reward.device
         parts = -(-len(self) // size)
         if pairs.mass is None:
             for rows in torch.randperm(len(self), generator=generator).tensor_split(parts):
-                yield self._select(rows.to(device), None)
+                yield self.select(rows.to(device), None)
             return
         edges = pairs.mass.cumsum(0)
         draws = torch.rand(len(edges), generator=generator, dtype=edges.dtype).to(device)
@@ -120,17 +115,23 @@ class Transitions:
         for part in drawn.tensor_split(min(parts, len(edges))):
             weight = pairs.to_rows(part.bincount(minlength=len(edges))) * pairs.share
             rows = weight.nonzero().squeeze(1)
-            yield self._select(rows, weight[rows])
+            yield self.select(rows, weight[rows])
 
-    def _select(self, rows: Tensor, weight: Tensor | None) -> "Transitions":
+    def select(self, rows: Tensor, weight: Tensor | None) -> "Transitions":
         """Some rows, without checking them again."""
         part = copy.copy(self)
         for name, value in self._given().items():
             if name not in _START_FIELDS:
                 part.__dict__[name] = value.index_select(0, rows)
         part.__dict__["weight"] = weight
-        part._prepare()
+        _prepare(part)
         return part
+
+
+def _prepare(batch: Transitions) -> None:
+    """Do once what every evaluation of a loss on this batch would otherwise repeat."""
+    ends = batch.terminated is not None and bool(batch.terminated.any())
+    batch.__dict__.update(has_ends=ends, pairs=Pairs(batch.group, batch.weight))
 
 
 _FIELDS = [entry.name for entry in fields(Transitions) if entry.init]

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
+from fdiv_torch.config.settings import Config
 from fdiv_torch.envs.making import vectorise
 from fdiv_torch.training.collection import Collector
-from fdiv_torch.training.config import Config
 from fdiv_torch.training.policy import Policy
 from tests.toys import Counter
 

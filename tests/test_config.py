@@ -1,8 +1,8 @@
 import pytest
 
+from fdiv_torch.config.files import from_flags, gather, shipped, to_toml
+from fdiv_torch.config.settings import resolve
 from fdiv_torch.training import RunError
-from fdiv_torch.training.config import resolve
-from fdiv_torch.training.config_files import from_flags, gather, shipped, to_toml
 
 TEXT = '# café\nenv = "CartPole-v1"\nsteps = 1e5\nalpha = 1\n'
 

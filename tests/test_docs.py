@@ -7,8 +7,8 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 
+from fdiv_torch.config.settings import Config
 from fdiv_torch.envs import TabularModel
-from fdiv_torch.training.config import Config
 
 ROOT = Path(__file__).parents[1]
 

@@ -86,7 +86,7 @@ def test_gradcheck(div, form, step):
 
     assert torch.autograd.gradcheck(loss, values)
     # The solvers descend a cheaper stand-in, which must have the same gradient.
-    tangent = dual._tangent(BATCH, dual.temperature(BATCH))
+    tangent = dual.tangent(BATCH, dual.temperature(BATCH))
     assert_close(torch.autograd.grad(tangent, values), torch.autograd.grad(dual(BATCH), values))
 
 

@@ -4,10 +4,10 @@ import math
 import pytest
 from matplotlib.image import imread
 
-from fdiv_torch._files import write_csv
 from fdiv_torch.cli import main
 from fdiv_torch.experiments import paper, reproduce, sweep
 from fdiv_torch.experiments.curves import mean_interval
+from fdiv_torch.records.files import write_csv
 from fdiv_torch.training import RunError, load_policy
 from tests.test_training import untimed
 

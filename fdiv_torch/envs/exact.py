@@ -90,9 +90,9 @@ class TabularModel:
 
     def score(self, policy: ArrayLike) -> float:
         """The average reward, scaled so that the uniform policy is 0 and the optimum is 1."""
-        return self._scaled(self.average_reward(policy))
+        return self.scaled(self.average_reward(policy))
 
-    def _scaled(self, reward: float) -> float:
+    def scaled(self, reward: float) -> float:
         room = self.optimum - self.uniform
         if room <= 1e-8 * abs(self.optimum):
             return 1.0  # The uniform policy is optimal already.

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from fdiv_torch._files import write_csv
 from fdiv_torch.bandit import BanditAgent
 from fdiv_torch.divergences import AlphaDivergence
 from fdiv_torch.envs.bandits import UCB, regret
@@ -15,6 +14,7 @@ from fdiv_torch.errors import RunError
 from fdiv_torch.experiments import plots
 from fdiv_torch.experiments.curves import Curve, mean_interval
 from fdiv_torch.experiments.sweeps import learning_curves, sweep
+from fdiv_torch.records.files import write_csv
 from fdiv_torch.reweighting import reweight
 
 ALPHAS = (-20, -10, -4, -2, -1, 0, 0.5, 1, 2, 4, 10, 20)

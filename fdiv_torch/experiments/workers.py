@@ -10,8 +10,8 @@ from typing import Any
 
 from joblib import Parallel, delayed, parallel_config
 
-from fdiv_torch._files import replace_file
 from fdiv_torch.errors import RunError
+from fdiv_torch.records.files import replace_file
 from fdiv_torch.training.loop import SUMMARY, train
 
 Tasks = dict[Path, dict[str, Any]]  # Each run's folder, and its settings.

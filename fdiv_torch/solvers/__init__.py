@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import torch
 
-from fdiv_torch._checks import positive
+from fdiv_torch._math.checks import positive
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.solvers._adam import adam
 from fdiv_torch.solvers._newton import newton

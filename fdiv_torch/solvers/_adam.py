@@ -106,7 +106,7 @@ def adam(
                 break
             optimizer.lr = rate
         else:
-            grad = gradient(dual._tangent(next(parts) if parts else batch, eta), parameters)
+            grad = gradient(dual.tangent(next(parts) if parts else batch, eta), parameters)
         optimizer.step(grad)
     assign(parameters, best_point)
     dual.temperature(batch)

@@ -16,7 +16,7 @@ _SPARSE_FROM = 50_000  # Cells. Below this a dense product is the faster one.
 
 def jacobian(dual: DualLoss, batch: Transitions) -> Tensor:
     """(pairs, parameters) in float64: d(A - λ)/d(λ, θ). Sparse for a large table."""
-    pairs, device = batch._pairs, batch.reward.device
+    pairs, device = batch.pairs, batch.reward.device
     size = sum(p.numel() for p in trained(dual))
     offset = size - sum(p.numel() for p in trained(dual.value_net))  # 1 if λ is trained.
     ones = torch.ones(len(batch), dtype=torch.float64, device=device)

@@ -35,7 +35,7 @@ def newton(
             "nn.Linear, nn.Embedding or a head on frozen features: use solver='adam'"
         )
     with torch.enable_grad():
-        advantage, source = dual._terms(batch)
+        advantage, source = dual.terms(batch)
         pull = gradient(source, parameters).double()
     with torch.no_grad():
         move, steps = _Problem(dual, batch, advantage.double(), pull).minimise(tol / 2, max_steps)
@@ -53,13 +53,13 @@ class _Problem:
         self.dual, self.batch, self.advantage, self.pull = dual, batch, advantage, pull
         self.jac = jac = jacobian(dual, batch)
         self.transposed = jac.t().coalesce() if jac.is_sparse else jac.t()
-        mass = batch._pairs.mass
+        mass = batch.pairs.mass
         self.mass = torch.full_like(advantage, 1 / len(advantage)) if mass is None else mass
 
     def evaluate(self, advantage: Tensor) -> tuple[float, float]:
         """The value without the pull, and η."""
-        eta = self.dual._temperature(advantage, self.batch)
-        return float(self.dual._value(advantage, self.batch, eta)), float(eta)
+        eta = self.dual.eta_of(advantage, self.batch)
+        return float(self.dual.value_of(advantage, self.batch, eta)), float(eta)
 
     def gradient(self, weight: Tensor) -> Tensor:
         return self.transposed @ (self.mass * weight) + self.pull
@@ -77,7 +77,7 @@ class _Problem:
 
         From inside the penalty, plain steps creep: each only undoes a third of the overshoot.
         """
-        conjugate, y = self.dual._conjugate, self.advantage / eta
+        conjugate, y = self.dual.conjugate, self.advantage / eta
         move, weight, step = torch.zeros_like(self.pull), torch.ones_like(y), 0
         while step < max_steps:
             step += 1
@@ -94,7 +94,7 @@ class _Problem:
 
     def minimise(self, tol: float, max_steps: int) -> tuple[Tensor, int]:
         """Return the move, and the steps taken."""
-        conjugate, advantage, pull = self.dual._conjugate, self.advantage, self.pull
+        conjugate, advantage, pull = self.dual.conjugate, self.advantage, self.pull
         move, taken, damping = torch.zeros_like(pull), 0, 1e-2
         value, eta = self.evaluate(advantage)
         if float(advantage.max()) > eta * conjugate.knot:

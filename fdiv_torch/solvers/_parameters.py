@@ -60,10 +60,10 @@ def centre_baseline(dual: DualLoss, batch: Transitions) -> None:
     """Move λ to the mean advantage, unless that is worse: rewards may sit far from 0."""
     if dual.baseline is None or not dual.baseline.requires_grad:
         return
-    advantage, _ = dual._terms(batch)
-    mean = batch._pairs.expect(advantage)
+    advantage, _ = dual.terms(batch)
+    mean = batch.pairs.expect(advantage)
     here, there = (
-        dual._value(a, batch, dual._temperature(a, batch)) for a in (advantage, advantage - mean)
+        dual.value_of(a, batch, dual.eta_of(a, batch)) for a in (advantage, advantage - mean)
     )
     if there + mean < here:
         dual.baseline.add_(mean)

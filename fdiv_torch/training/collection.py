@@ -33,7 +33,7 @@ class Collector:
         self, envs: VectorEnv, policy: Policy, rng: np.random.Generator, restarts: bool, steps: int
     ) -> None:
         self._envs, self._policy, self._rng, self._restarts = envs, policy, rng, restarts
-        self._steps, self._encode = steps, policy._observations.encode
+        self._steps, self._encode = steps, policy.observations.encode
         self._return = np.zeros(envs.num_envs)
         self._length = np.zeros(envs.num_envs, dtype=int)
         self.mask: np.ndarray | None = None
@@ -50,8 +50,8 @@ class Collector:
         for _ in range(-(-steps // envs.num_envs)):
             obs = self._obs
             masks.append(self.mask)
-            choice = policy._choose(obs, self.mask, self._rng)
-            raw, reward, terminated, truncated, info = envs.step(policy._actions.decode(choice))
+            choice = policy.choose(obs, self.mask, self._rng)
+            raw, reward, terminated, truncated, info = envs.step(policy.actions.decode(choice))
             self._steps += envs.num_envs
             self._obs = next_obs = self._observe(raw)
             self._check(np.isfinite(reward), "reward is NaN or infinite")
@@ -81,7 +81,7 @@ class Collector:
 
     def _pair_ids(self, obs: Tensor, action: Tensor) -> Tensor | None:
         """Where states and actions can repeat, the dual must average within each pair."""
-        observations, actions = self._policy._observations, self._policy._actions
+        observations, actions = self._policy.observations, self._policy.actions
         if not (observations.discrete and actions.discrete):
             return None
         state = obs if observations.as_index else obs.unique(dim=0, return_inverse=True)[1]
@@ -93,7 +93,7 @@ class Collector:
         except IndexError:
             raise RunError(f"observation is outside its space at step {self._steps}") from None
         if obs.ndim == 1:
-            size = self._policy._observations.size
+            size = self._policy.observations.size
             self._check((obs >= 0) & (obs < size), "observation is outside its space")
         else:
             self._check(np.isfinite(obs), "observation is NaN or infinite")
@@ -101,7 +101,7 @@ class Collector:
 
     def _read_mask(self, info: dict[str, Any], acting: np.ndarray) -> None:
         """Take the masks of the `acting` environments. One that gives none may do anything."""
-        actions = self._policy._actions
+        actions = self._policy.actions
         if not actions.discrete or (self.mask is None and "action_mask" not in info):
             return
         mask = np.ones((len(acting), actions.size), bool) if self.mask is None else self.mask.copy()

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from fdiv_torch.config.settings import Config
 from fdiv_torch.envs.making import EnvFactory, make_env
 from fdiv_torch.envs.spaces import describe, rebuild, require_same
 from fdiv_torch.errors import RunError
-from fdiv_torch.training import checkpoint
-from fdiv_torch.training.config import Config
+from fdiv_torch.records import checkpoint
 from fdiv_torch.training.policy import Policy
 
 
@@ -49,7 +49,7 @@ def evaluate(
             total = 0.0
             for step in range(max_steps):
                 try:
-                    action = policy._act(
+                    action = policy.decide(
                         obs, info.get("action_mask"), None if deterministic else rng
                     )
                 except ValueError as error:

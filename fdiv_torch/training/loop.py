@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from gymnasium.vector import VectorEnv
 
-from fdiv_torch._files import claimed, new_folder, replace_file
+from fdiv_torch.config.files import Source, gather, to_toml
+from fdiv_torch.config.settings import Config
 from fdiv_torch.divergences import AlphaDivergence, FDivergence
 from fdiv_torch.envs.making import EnvFactory, make_env, vectorise
 from fdiv_torch.errors import RunError
-from fdiv_torch.training import checkpoint, monitoring
+from fdiv_torch.records import checkpoint, monitoring
+from fdiv_torch.records.files import claimed, new_folder, replace_file
 from fdiv_torch.training.collection import Collector
-from fdiv_torch.training.config import Config
-from fdiv_torch.training.config_files import Source, gather, to_toml
 from fdiv_torch.training.interrupts import Interrupts
 from fdiv_torch.training.planning import choose_divergence, continued, plan
 from fdiv_torch.training.run import Run
@@ -99,9 +99,7 @@ def _iterate(
                 rollout = collector.collect(size)
                 with interrupts.held():
                     whole, generator = False, run.generator()
-                    weights, figures = run.critic.evaluate(rollout.batch, generator)
-                    if weights is not None:
-                        figures |= run.actor.improve(rollout, weights, generator)
+                    figures = run.learner.update(rollout.batch, rollout.mask, generator)
                     run.record(rollout, figures, time.perf_counter() - began)
                     log(run.latest)
                     whole = True

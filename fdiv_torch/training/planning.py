@@ -6,12 +6,12 @@ from typing import Any
 
 from gymnasium import Env, spaces
 
+from fdiv_torch.config.settings import Config, resolve
 from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
 from fdiv_torch.envs.spaces import check_spaces
 from fdiv_torch.errors import RunError
 from fdiv_torch.solvers._jacobian import MAX_DENSE_CELLS
 from fdiv_torch.solvers._newton import MAX_PARAMETERS
-from fdiv_torch.training.config import Config, resolve
 
 MAX_TABLE_CELLS = 20_000_000
 MAX_NETWORK_WEIGHTS = 50_000_000

@@ -9,9 +9,9 @@ import torch
 from gymnasium import Space
 from torch import Tensor, nn
 
+from fdiv_torch.config.settings import Config
 from fdiv_torch.envs.spaces import Actions, Observations
 from fdiv_torch.models import GaussianPolicy, SoftmaxPolicy, TablePolicy
-from fdiv_torch.training.config import Config
 
 
 @contextmanager
@@ -32,14 +32,14 @@ class Policy(nn.Module):
     def __init__(self, observation_space: Space, action_space: Space, config: Config) -> None:
         super().__init__()
         self.observation_space, self.action_space = observation_space, action_space
-        self._observations = Observations(observation_space, as_index=config.model == "table")
-        self._actions = Actions(action_space)
-        sizes = self._observations.size, self._actions.size
+        self.observations = Observations(observation_space, as_index=config.model == "table")
+        self.actions = Actions(action_space)
+        sizes = self.observations.size, self.actions.size
         self.net: TablePolicy | SoftmaxPolicy | GaussianPolicy
         if config.model == "table":
             self.net = TablePolicy(*sizes)
         else:
-            kind = SoftmaxPolicy if self._actions.discrete else GaussianPolicy
+            kind = SoftmaxPolicy if self.actions.discrete else GaussianPolicy
             with seeded(config.seed):
                 self.net = kind(*sizes, config.hidden).float()
 
@@ -53,34 +53,34 @@ class Policy(nn.Module):
         `mask` is 1 for each legal action. Draws follow `torch.manual_seed`.
         """
         rng = None if deterministic else np.random.default_rng(int(torch.randint(2**62, ())))
-        return self._act(obs, mask, rng)
+        return self.decide(obs, mask, rng)
 
     def probs(self, obs: Any, mask: Any = None) -> Tensor:
         """The (num_actions,) probabilities of discrete actions."""
-        if not self._actions.discrete:
+        if not self.actions.discrete:
             raise ValueError(f"probs needs Discrete actions, not {self.action_space}")
-        logits = self._outputs(self._observations.encode_one(obs), self._mask(mask))
+        logits = self._outputs(self.observations.encode_one(obs), self._mask(mask))
         return torch.from_numpy(logits[0]).softmax(0).to(self._like)
 
     @property
     def _like(self) -> Tensor:
         return self.net.probs if isinstance(self.net, TablePolicy) else self.net.normalizer.mean
 
-    def _act(self, obs: Any, mask: Any, rng: np.random.Generator | None) -> Any:
-        choice = self._choose(self._observations.encode_one(obs), self._mask(mask), rng)
-        action = self._actions.decode(choice)
-        return int(action[0]) if self._actions.discrete else action[0, ...]
+    def decide(self, obs: Any, mask: Any, rng: np.random.Generator | None) -> Any:
+        choice = self.choose(self.observations.encode_one(obs), self._mask(mask), rng)
+        action = self.actions.decode(choice)
+        return int(action[0]) if self.actions.discrete else action[0, ...]
 
-    def _table(self) -> np.ndarray:
+    def table(self) -> np.ndarray:
         """(states, actions) probabilities, where both spaces are Discrete and start at 0."""
-        states = self._observations.encode(np.arange(self._observations.size))
+        states = self.observations.encode(np.arange(self.observations.size))
         return torch.from_numpy(self._outputs(states, None)).softmax(1).numpy()
 
     def _mask(self, mask: Any) -> np.ndarray | None:
         if mask is None:
             return None
         legal = np.asarray(mask) != 0
-        if not self._actions.discrete or legal.shape != (self._actions.size,):
+        if not self.actions.discrete or legal.shape != (self.actions.size,):
             raise ValueError(f"mask must have one entry for each action of {self.action_space}")
         if not legal.any():
             raise ValueError("mask leaves no legal action")
@@ -94,7 +94,7 @@ class Policy(nn.Module):
         # Should a table have dropped every legal action, the floor lets them share the mass.
         return outputs if mask is None else np.where(mask, np.maximum(outputs, -1e6), -np.inf)
 
-    def _choose(
+    def choose(
         self, obs: np.ndarray, mask: np.ndarray | None, rng: np.random.Generator | None
     ) -> np.ndarray:
         """Action indices, or unscaled Box actions, for encoded rows. Greedy without `rng`."""

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from fdiv_torch._files import replace_file
 from fdiv_torch.errors import RunError
+from fdiv_torch.records.files import replace_file
 
 NAME = "checkpoint.pt"
 FORMAT = "fdiv_torch.checkpoint"

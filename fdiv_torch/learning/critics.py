@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.errors import RunError
-from fdiv_torch.models import FourierFeatures, LinearValue, MLPValue, Normalizer
+from fdiv_torch.learning.settings import Settings
+from fdiv_torch.models import MLPValue, Normalizer
 from fdiv_torch.solvers import ConvergenceWarning, solve_dual
 from fdiv_torch.solvers._adam import ClippedAdam, endless_minibatches
-from fdiv_torch.solvers._parameters import centre_baseline, gradient, trained
-from fdiv_torch.training.config import Config
+from fdiv_torch.solvers._parameters import centre_baseline, gradient, is_table, trained
 from fdiv_torch.transitions import Transitions
 
 _SOLVER_STEPS = {"adam": 500, "newton": 50}
@@ -42,20 +42,22 @@ class Critic(nn.Module, ABC):
     peak_eta: Tensor
 
     def __init__(
-        self, value_net: nn.Module, normalizer: Normalizer | None, div: FDivergence, config: Config
+        self,
+        value_net: nn.Module,
+        normalizer: Normalizer | None,
+        div: FDivergence,
+        config: Settings,
     ) -> None:
         super().__init__()
         self.config, self.normalizer = config, normalizer
         self.dual = DualLoss(
             value_net,
             div,
-            config.eta,
-            bound=config.bound,
+            config.eta or 1.0,
             gamma=config.gamma,
             td_lambda=None if config.td_lambda == "off" else config.td_lambda,
             balance=True,
         )
-        self.dual.bound = None  # Only `_hold_eta` lets η move.
         self.register_buffer("peak_eta", torch.tensor(config.eta or 0, dtype=torch.float64))
 
     def evaluate(self, batch: Transitions, generator: torch.Generator) -> Evaluation:
@@ -83,9 +85,8 @@ class Critic(nn.Module, ABC):
     def _hold_eta(self, batch: Transitions, share: float = 1.0) -> float:
         """Under a bound, fix η where today's values spend `share` of it. Return η."""
         if self.config.bound is not None:
-            self.dual.bound = share * self.config.bound
-            eta = self.dual.temperature(batch)
-            self.dual.bound, self.dual.eta = None, max(eta, self._floor)
+            eta = self.dual.temperature(batch, share * self.config.bound)
+            self.dual.eta = max(eta, self._floor)
         return float(self.dual.eta)
 
     @abstractmethod
@@ -103,7 +104,7 @@ class LinearCritic(Critic):
     ) -> tuple[Transitions, dict[str, float]]:
         dual, solver = self.dual, self.config.solver
         whole, steps = dual.with_targets(batch), 0
-        batch = _merged(whole) if self.config.model == "table" and whole.target is None else whole
+        batch = _merged(whole) if is_table(dual.value_net) and whole.target is None else whole
         if self.peak_eta == 0:  # Later batches start from the η of the one before.
             self._hold_eta(batch)
         # Under a bound η and v move in turn. Together they would run to η = 0 where it is slack.
@@ -130,10 +131,10 @@ class NetworkCritic(Critic):
 
     variance: Tensor
 
-    def __init__(self, inputs: int, div: FDivergence, config: Config) -> None:
-        super().__init__(
-            MLPValue(inputs, config.hidden).float(), Normalizer(inputs).float(), div, config
-        )
+    def __init__(
+        self, value_net: MLPValue, normalizer: Normalizer | None, div: FDivergence, config: Settings
+    ) -> None:
+        super().__init__(value_net, normalizer, div, config)
         self.register_buffer("variance", torch.tensor(0, dtype=torch.float64))
         self.optimizer = ClippedAdam(trained(self.dual), config.critic_lr, _CLIP)
 
@@ -153,7 +154,7 @@ class NetworkCritic(Critic):
         self._hold_eta(fitted, _FITTING_BOUND)
         parts = endless_minibatches(fitted, config.minibatch, generator)
         for part in islice(parts, config.critic_steps):
-            grad = gradient(dual._tangent(part, dual.eta), optimizer.moved)
+            grad = gradient(dual.tangent(part, dual.eta), optimizer.moved)
             optimizer.step(grad / self._net.scale)
         batch = dual.with_targets(batch)
         self._centre(batch)
@@ -165,7 +166,7 @@ class NetworkCritic(Critic):
     def _follow_scale(self, batch: Transitions) -> None:
         """Keep the network's output in units of its targets, whatever the size of the rewards."""
         target = (
-            batch.reward + self.dual._next_values(batch) if batch.target is None else batch.target
+            batch.reward + self.dual.next_values(batch) if batch.target is None else batch.target
         )
         variance, mean = torch.var_mean(target.double(), correction=0)
         rate = _MOMENT_RATE if self.variance > 0 else 1.0
@@ -180,7 +181,7 @@ class NetworkCritic(Critic):
         if batch.target is None:
             centre_baseline(self.dual, batch)
         else:
-            self._net.shift += batch._pairs.expect(self.dual._terms(batch)[0])
+            self._net.shift += batch.pairs.expect(self.dual.terms(batch)[0])
 
 
 def _merged(batch: Transitions) -> Transitions:
@@ -188,18 +189,14 @@ def _merged(batch: Transitions) -> Transitions:
     assert batch.group is not None and batch.terminated is not None
     outcome = (batch.group * (batch.next_obs.max() + 1) + batch.next_obs) * 2 + batch.terminated
     _, inverse, counts = outcome.unique(return_inverse=True, return_counts=True)
-    part = batch._select(inverse.argsort(stable=True)[counts.cumsum(0) - 1], counts)
+    part = batch.select(inverse.argsort(stable=True)[counts.cumsum(0) - 1], counts)
     return replace(part, reward=inverse.bincount(batch.reward.double()) / counts)
 
 
-def make_critic(inputs: int, div: FDivergence, config: Config) -> Critic:
-    """The critic of `config.model`, for that many states or numbers in an observation."""
-    if config.model == "mlp":
-        return NetworkCritic(inputs, div, config)
-    if config.model == "table":
-        zeros = torch.zeros(inputs, 1, dtype=torch.float64)
-        return LinearCritic(nn.Embedding.from_pretrained(zeros, freeze=False), None, div, config)
-    features = FourierFeatures(inputs, config.features, config.bandwidth)
-    return LinearCritic(
-        LinearValue(features, config.features).double(), Normalizer(inputs).float(), div, config
-    )
+def make_critic(
+    value_net: nn.Module, normalizer: Normalizer | None, div: FDivergence, config: Settings
+) -> Critic:
+    """The critic that suits `value_net`."""
+    if isinstance(value_net, MLPValue):
+        return NetworkCritic(value_net, normalizer, div, config)
+    return LinearCritic(value_net, normalizer, div, config)

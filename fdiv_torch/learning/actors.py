@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from fdiv_torch.errors import RunError
 from fdiv_torch.improvement import categorical_policy_loss, gaussian_policy_loss, reweight_table
+from fdiv_torch.learning.settings import Settings
 from fdiv_torch.models import GaussianPolicy, SoftmaxPolicy, TablePolicy
 from fdiv_torch.solvers._adam import ClippedAdam
 from fdiv_torch.solvers._parameters import gradient, trained
-from fdiv_torch.training.collection import Rollout
-from fdiv_torch.training.config import Config
+from fdiv_torch.transitions import Transitions
 
 _UNIT_GAUSSIAN_ENTROPY = math.log(2 * math.pi * math.e) / 2
 
@@ -21,16 +21,16 @@ _UNIT_GAUSSIAN_ENTROPY = math.log(2 * math.pi * math.e) / 2
 class TableActor:
     """Reweights a table exactly, by (12)."""
 
-    def __init__(self, net: TablePolicy, config: Config) -> None:
+    def __init__(self, net: TablePolicy, config: Settings) -> None:
         self.net, self._config = net, config
         self.optimizer = nn.Module()  # It has no state to store.
 
     def improve(
-        self, rollout: Rollout, weights: Tensor, generator: torch.Generator
+        self, batch: Transitions, mask: Tensor | None, weights: Tensor, generator: torch.Generator
     ) -> dict[str, float]:
         """Update the policy, and return figures to log."""
-        net, batch = self.net, rollout.batch
-        entropy = _entropy(net(batch.obs).clamp(min=-1e6), rollout.mask)
+        net = self.net
+        entropy = _entropy(net(batch.obs).clamp(min=-1e6), mask)
         net.probs = reweight_table(net.probs, batch, weights, self._config.unsampled)
         return {"entropy": entropy.item()}
 
@@ -38,15 +38,15 @@ class TableActor:
 class NetworkActor:
     """Fits a network to the weights, by a few Adam steps."""
 
-    def __init__(self, net: SoftmaxPolicy | GaussianPolicy, config: Config) -> None:
+    def __init__(self, net: SoftmaxPolicy | GaussianPolicy, config: Settings) -> None:
         self.net, self._config = net, config
         self.optimizer = ClippedAdam(trained(net), config.policy_lr)
 
     def improve(
-        self, rollout: Rollout, weights: Tensor, generator: torch.Generator
+        self, batch: Transitions, mask: Tensor | None, weights: Tensor, generator: torch.Generator
     ) -> dict[str, float]:
         """Update the policy, and return figures to log."""
-        net, batch, optimizer = self.net, rollout.batch, self.optimizer
+        net, optimizer = self.net, self.optimizer
         with torch.no_grad():
             old = net(batch.obs)  # With the statistics that the actions were chosen under.
         net.normalizer.update(batch.obs)
@@ -56,8 +56,8 @@ class NetworkActor:
             old_log_std, columns[2] = net.log_std.detach().clone(), batch.action.to(old)
             entropy = (old_log_std + _UNIT_GAUSSIAN_ENTROPY).sum()
         else:
-            entropy = _entropy(old, rollout.mask)
-            columns += [] if rollout.mask is None else [rollout.mask]
+            entropy = _entropy(old, mask)
+            columns += [] if mask is None else [mask]
         parts = _shuffled(columns, self._config.minibatch, generator)
         for obs, before, *rest in islice(parts, self._config.policy_steps):
             after = net.layers(obs)
@@ -75,7 +75,7 @@ class NetworkActor:
 
 
 def make_actor(
-    net: TablePolicy | SoftmaxPolicy | GaussianPolicy, config: Config
+    net: TablePolicy | SoftmaxPolicy | GaussianPolicy, config: Settings
 ) -> TableActor | NetworkActor:
     """The actor that suits `net`."""
     return TableActor(net, config) if isinstance(net, TablePolicy) else NetworkActor(net, config)

@@ -14,8 +14,8 @@ from typing import Any
 
 import tomli_w
 
+from fdiv_torch.config.settings import Config, checked, overlay
 from fdiv_torch.errors import RunError
-from fdiv_torch.training.config import Config, checked, overlay
 
 MAX_BYTES = 1_000_000
 Source = str | os.PathLike[str] | Mapping[str, Any] | None

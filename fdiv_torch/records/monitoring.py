@@ -14,9 +14,9 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams, text
 from tqdm import tqdm
 
-from fdiv_torch._files import read_csv, write_csv
-from fdiv_torch.training.config import Config
-from fdiv_torch.training.config_files import to_toml
+from fdiv_torch.config.files import to_toml
+from fdiv_torch.config.settings import Config
+from fdiv_torch.records.files import read_csv, write_csv
 
 NAME = "metrics.csv"
 Row = dict[str, float]

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from fdiv_torch._pairs import Pairs
-from fdiv_torch._roots import find_root
+from fdiv_torch._math.pairs import Pairs
+from fdiv_torch._math.roots import find_root
 from fdiv_torch.divergences import FDivergence, clamped_weight, lower_edge, sensitivity, slope_at
 
 _LOG_ETA_RANGE = 20.0  # How far from the advantages' size the search for η goes, in e-folds.
