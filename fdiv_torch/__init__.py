@@ -21,6 +21,7 @@ __all__ = [
     "msda",
     "msdbe",
     "msdtde",
+    "policy_loss",
     "reweight",
     "reweight_table",
     "solve_dual",
@@ -30,7 +31,12 @@ if TYPE_CHECKING:
     from fdiv_torch.bandit import BanditAgent
     from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
     from fdiv_torch.dual import DualLoss
-    from fdiv_torch.improvement import categorical_policy_loss, gaussian_policy_loss, reweight_table
+    from fdiv_torch.improvement import (
+        categorical_policy_loss,
+        gaussian_policy_loss,
+        policy_loss,
+        reweight_table,
+    )
     from fdiv_torch.objectives import msda, msdbe, msdtde
     from fdiv_torch.reweighting import reweight
     from fdiv_torch.solvers import ConvergenceWarning, solve_dual
@@ -42,7 +48,12 @@ else:
             "bandit": ["BanditAgent"],
             "divergences": ["AlphaDivergence", "FDivergence", "JensenShannon"],
             "dual": ["DualLoss"],
-            "improvement": ["categorical_policy_loss", "gaussian_policy_loss", "reweight_table"],
+            "improvement": [
+                "categorical_policy_loss",
+                "gaussian_policy_loss",
+                "policy_loss",
+                "reweight_table",
+            ],
             "objectives": ["msda", "msdbe", "msdtde"],
             "reweighting": ["reweight"],
             "solvers": ["ConvergenceWarning", "solve_dual"],

@@ -1,19 +1,16 @@
 """The dual (13) as a loss over a value network."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.checks import column, positive, working_dtype
+from fdiv_torch._math.checks import positive, working_dtype
 from fdiv_torch._math.conjugate import PenalisedConjugate
-from fdiv_torch._math.returns import lambda_returns
-from fdiv_torch.divergences import FDivergence, generator
+from fdiv_torch._math.forms import targets, terms
+from fdiv_torch.divergences import FDivergence
 from fdiv_torch.transitions import Transitions
-
-_CHUNK = 8192  # Rows in one call of a network. Larger activations cost more for each row.
 
 
 class Diagnostics(NamedTuple):
@@ -42,7 +39,7 @@ class DualLoss(nn.Module):
     Minimise it over `parameters()`, then read the improved policy from `weights`.
 
     Args:
-        value_net: maps (N, ...) observations to (N,) or (N, 1).
+        value_net: maps (N, ...) observations, or a dict of those, to (N,) or (N, 1).
         div: the divergence.
         eta: the temperature. Assign to `self.eta` to change it.
         bound: in place of `eta`. Each call then uses the η at which the divergence equals the
@@ -51,7 +48,7 @@ class DualLoss(nn.Module):
             way to a source term. That is (1 - γ)·E v(s₀) if the batch has `start_obs`, and else
             the batch's own E[v(s) - γ·(1 - terminated)·v(s')]. None or 1 is average reward.
         td_lambda: in the discounted form, put a detached λ-return in place of r + γ·v(s').
-            Rows must then be in time order, one trajectory after another.
+            Rows must then be in time order, or come from `Transitions.from_rollout`.
         balance: in the average-reward form, add E[v(s) - v(s')]. Weight 1 is then feasible
             despite the loose ends of sampled trajectories. For on-policy data only.
         slack: how near the end of the conjugate's domain the quadratic penalty takes over, as a
@@ -107,130 +104,68 @@ class DualLoss(nn.Module):
 
     def forward(self, batch: Transitions, eta: Tensor | None = None) -> Tensor:
         """The dual's value. Pass `eta=self.temperature(whole)` to hold η over minibatches."""
-        advantage, source = self.terms(batch)
+        advantage, source = terms(self, batch)
         if eta is None:
-            eta = self.eta_of(advantage, batch)
-        return self.value_of(advantage, batch, eta) + source
+            eta = self._temperature(advantage, batch)
+        return self.conjugate.expected(advantage, batch.pairs, eta, self.bound) + source
+
+    @torch.no_grad()
+    def advantages(self, batch: Transitions) -> Tensor:
+        """(N,) A - λ of each row's pair, detached. The weights are f*'(advantages/η)."""
+        advantage, _ = terms(self, batch)
+        if self.conjugate.shift:  # Weight 1 lies at f'(1), which is not 0 for every f.
+            advantage = advantage + self.conjugate.shift * self._temperature(advantage, batch)
+        return batch.pairs.to_rows(advantage)
 
     @torch.no_grad()
     def weights(self, batch: Transitions) -> Tensor:
         """(N,) new over old probability of each row's state-action pair, (11). Detached."""
-        advantage, _ = self.terms(batch)
-        y = advantage / self.eta_of(advantage, batch)
+        advantage, _ = terms(self, batch)
+        y = advantage / self._temperature(advantage, batch)
         return batch.pairs.to_rows(self.conjugate.weight(y))
 
     @torch.no_grad()
-    def temperature(self, batch: Transitions, bound: float | None = None) -> Tensor:
-        """The η in force on this batch: `self.eta`, which under a bound is found anew.
+    def temperature(self, batch: Transitions) -> Tensor:
+        """The η in force on this batch: `self.eta`, which under a bound is found anew."""
+        return self.eta if self.bound is None else self._temperature(terms(self, batch)[0], batch)
 
-        Given a `bound`, it is the η at which the weights would spend that, and nothing changes.
-        """
-        if bound is not None:
-            advantage, bound = self.terms(batch)[0], positive("bound", bound)
-            return self.conjugate.eta_at_bound(advantage, batch.pairs, bound, self.eta)
-        return self.eta if self.bound is None else self.eta_of(self.terms(batch)[0], batch)
-
-    @torch.no_grad()
     def with_targets(self, batch: Transitions) -> Transitions:
         """The batch with its λ-returns fixed at today's values, and so free to be shuffled.
 
         Without `td_lambda` there are no targets, and the batch comes back as it is.
         """
-        return batch if self.td_lambda is None else replace(batch, target=self._returns(batch))
+        if self.td_lambda is None:
+            return batch
+        plain = batch if batch.target is None else replace(batch, target=None)
+        return replace(batch, target=targets(self, plain))
 
     def diagnostics(self, batch: Transitions) -> Diagnostics:
         """Measure the current solution on a batch. No parameter's `.grad` is touched."""
         with torch.enable_grad():
-            advantage, source = self.terms(batch)
-            eta = self.eta_of(advantage, batch)
-            loss = self.value_of(advantage, batch, eta) + source
+            advantage, source = terms(self, batch)
+            eta = self._temperature(advantage, batch)
+            loss = self.conjugate.expected(advantage, batch.pairs, eta, self.bound) + source
         trained = [p for p in self.parameters() if p.requires_grad]
         grads = torch.autograd.grad(loss, trained, allow_unused=True) if trained else ()
-        pairs, conjugate = batch.pairs, self.conjugate
-        y = advantage.detach() / eta
-        weight = conjugate.weight(y)
-        tiny = torch.finfo(weight.dtype).tiny
-        scaled = weight / weight.max().clamp(min=tiny)
-        size = pairs.expect(scaled) ** 2 / pairs.expect(scaled**2).clamp(min=tiny)
-        return Diagnostics(
-            eta=float(eta),
-            divergence=float(pairs.expect(generator(self.div, weight))),
-            effective_sample_size=float(size),
-            residual=sum(float(g.abs().sum()) for g in grads if g is not None),
-            penalised=float(pairs.to_rows(y > conjugate.knot).float().mean()),
-            clamped=float(pairs.to_rows(y <= conjugate.floor).float().mean()),
-        )
+        residual = sum(float(g.abs().sum()) for g in grads if g is not None)
+        figures = self.conjugate.describe(advantage.detach() / eta, batch.pairs)
+        return Diagnostics(eta=float(eta), residual=residual, **figures)
 
-    def terms(self, batch: Transitions) -> tuple[Tensor, Tensor]:
-        """The two parts that are linear in v and λ: (P,) A - λ, and the term outside f*."""
-        self._check(batch)
-        pairs, value = batch.pairs, state_values(self.value_net, batch.obs)
-        if batch.target is not None or self.td_lambda is not None:
-            target = self._returns(batch) if batch.target is None else batch.target
-            value = pairs.average(value)
-            return pairs.average(target.detach().to(value.dtype)) - value, pairs.expect(value)
-        drift = pairs.average(self.next_values(batch) - value)
-        advantage = pairs.average(batch.reward.to(value.dtype)) + drift
-        if self.baseline is not None:
-            source = self.baseline - pairs.expect(drift) if self.balance else self.baseline
-            return advantage - self.baseline, source
-        if batch.start_obs is None:
-            return advantage, -pairs.expect(drift)
-        return advantage, (1 - self.gamma) * batch.starts.expect(
-            state_values(self.value_net, batch.start_obs)
-        )
+    def _temperature(self, advantage: Tensor, batch: Transitions) -> Tensor:
+        if self.bound is None:
+            return self.eta
+        # η minimises the dual, so holding it fixed still gives the true gradient.
+        eta = self.conjugate.eta_at_bound(advantage.detach(), batch.pairs, self.bound, self.eta)
+        self._buffers["eta"] = eta.to(self.eta) if eta > 0 else self.eta
+        return eta
 
-    def tangent(self, batch: Transitions, eta: Tensor) -> Tensor:
-        """A cheaper stand-in for `forward`, with its gradient but not its value."""
-        advantage, source = self.terms(batch)
-        weight = self.conjugate.weight(advantage.detach() / eta)
-        return batch.pairs.expect(weight * advantage) + source
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Match keys whether or not `torch.compile` wraps the network, now or when saved."""
 
-    def _check(self, batch: Transitions) -> None:
-        targets = batch.target is not None or self.td_lambda is not None
-        if self.gamma == 1 and (targets or batch.start_obs is not None):
-            raise ValueError("start_obs and target belong to the discounted form: set gamma < 1")
-        if targets and batch.start_obs is not None:
-            raise ValueError("start_obs cannot go with td_lambda or target, which carry no flow")
-        if self.gamma == 1 and batch.has_ends:
-            warnings.warn(
-                "the average-reward dual ignores terminated, and takes next_obs to be the state "
-                "that play restarts in; for an episodic task set gamma < 1",
-                stacklevel=2,
-            )
+        def plain(key: str) -> str:
+            return key.replace("_orig_mod.", "")
 
-    def value_of(self, advantage: Tensor, batch: Transitions, eta: Tensor) -> Tensor:
-        value = batch.pairs.expect(self.conjugate.value(advantage, eta))
-        return value if self.bound is None else value + eta * self.bound
-
-    def eta_of(self, advantage: Tensor, batch: Transitions) -> Tensor:
-        if self.bound is not None:
-            # η minimises the dual, so holding it fixed still gives the true gradient.
-            eta = self.conjugate.eta_at_bound(advantage.detach(), batch.pairs, self.bound, self.eta)
-            self._buffers["eta"] = eta.to(self.eta) if eta > 0 else self.eta
-            return eta
-        return self.eta
-
-    def next_values(self, batch: Transitions) -> Tensor:
-        """γ·(1 - terminated)·v(s'), or plain v(s') in the average-reward form."""
-        value = state_values(self.value_net, batch.next_obs)
-        if self.gamma == 1:
-            return value
-        if batch.terminated is not None:
-            value = value.masked_fill(batch.terminated, 0)
-        return self.gamma * value
-
-    @torch.no_grad()
-    def _returns(self, batch: Transitions) -> Tensor:
-        assert self.td_lambda is not None
-        return lambda_returns(batch, self.next_values(batch), self.gamma, self.td_lambda)
-
-
-def state_values(value_net: nn.Module, obs: Tensor) -> Tensor:
-    """(N,) v(s), in at least float32. Real observations are cast to the network's dtype."""
-    if obs.is_floating_point():
-        obs = obs.to(next(value_net.parameters(), obs).dtype)
-    if obs.shape[0] > _CHUNK:
-        return torch.cat([state_values(value_net, part) for part in obs.split(_CHUNK)])
-    value = column("the output of value_net", value_net(obs), obs.shape[0])
-    return value.to(working_dtype(value))
+        own = {plain(key): key for key in self.state_dict(prefix=prefix)}
+        for key in [key for key in state if plain(key) in own]:
+            state[own[plain(key)]] = state.pop(key)
+        super()._load_from_state_dict(state, prefix, *rest)

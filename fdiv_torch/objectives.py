@@ -7,8 +7,9 @@ first. They are average-reward objectives: `next_obs` is the state that play goe
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.forms import state_values
 from fdiv_torch._math.pairs import Pairs
-from fdiv_torch.dual import state_values
+from fdiv_torch._math.trees import leaves
 from fdiv_torch.transitions import Transitions
 
 
@@ -27,7 +28,9 @@ def msda(value_net: nn.Module, batch: Transitions) -> Tensor:
 
 def msdbe(value_net: nn.Module, batch: Transitions) -> Tensor:
     """E (E[δ | s])²: the mean squared differential Bellman error. Equal `obs` are one state."""
-    _, state = torch.unique(batch.obs.detach().reshape(len(batch), -1), dim=0, return_inverse=True)
+    rows = [leaf.detach().reshape(len(batch), -1) for leaf in leaves(batch.obs).values()]
+    ids = [row.unique(dim=0, return_inverse=True)[1] for row in rows]
+    _, state = torch.stack(ids, 1).unique(dim=0, return_inverse=True)
     return _mean_square(value_net, batch, state)
 
 

@@ -17,7 +17,9 @@ from fdiv_torch import (
     reweight_table,
     solve_dual,
 )
+from fdiv_torch.solvers._parameters import dual_gradient, flatten
 from tests.oracles import random_mdp, table
+from tests.test_improvement import PlainKL
 
 MDP = random_mdp(0)
 BATCH, Q = MDP.batch(), torch.from_numpy(MDP.q)
@@ -86,8 +88,8 @@ def test_gradcheck(div, form, step):
 
     assert torch.autograd.gradcheck(loss, values)
     # The solvers descend a cheaper stand-in, which must have the same gradient.
-    tangent = dual.tangent(BATCH, dual.temperature(BATCH))
-    assert_close(torch.autograd.grad(tangent, values), torch.autograd.grad(dual(BATCH), values))
+    cheap = dual_gradient(dual, BATCH, dual.temperature(BATCH), values)
+    assert_close(cheap, flatten(torch.autograd.grad(dual(BATCH), values)))
 
 
 def test_pairs_are_averaged_before_the_conjugate():
@@ -196,5 +198,21 @@ def test_a_large_batch_goes_through_the_network_in_parts(monkeypatch):
     batch = Transitions(obs[:-1], torch.zeros(10), torch.randn(10), obs[1:])
     dual = DualLoss(torch.nn.Linear(2, 1), AlphaDivergence(1), 1.0)
     whole = dual.weights(batch)
-    monkeypatch.setattr("fdiv_torch.dual._CHUNK", 3)
+    monkeypatch.setattr("fdiv_torch._math.trees._PART_ROWS", 3)
     torch.testing.assert_close(dual.weights(batch), whole)
+
+
+@pytest.mark.parametrize("form", FORMS, ids=str)
+@pytest.mark.parametrize("div", [AlphaDivergence(0.5), PlainKL()], ids=["alpha", "tilted"])
+def test_advantages_give_the_weights(div, form):
+    dual = DualLoss(nn.Embedding(6, 1).double(), div, bound=0.05, **form)
+    advantage = dual.advantages(BATCH)
+    assert not advantage.requires_grad
+    assert_close(div.conjugate_prime(advantage / dual.temperature(BATCH)), dual.weights(BATCH))
+
+
+def test_a_row_of_weight_zero_changes_nothing():
+    batch = replace(noise(64), weight=(torch.arange(64) > 0).float())
+    padded = replace(batch, reward=batch.reward.masked_fill(batch.weight == 0, 1e30))
+    dual = DualLoss(nn.Linear(3, 1), AlphaDivergence(0.5), bound=0.1)
+    assert dual.diagnostics(padded) == pytest.approx(dual.diagnostics(batch), rel=1e-3)

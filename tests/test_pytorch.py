@@ -10,7 +10,14 @@ import torch
 from torch import distributed, nn
 from torch.testing import assert_close
 
-from fdiv_torch import AlphaDivergence, DualLoss, Transitions
+from fdiv_torch import (
+    AlphaDivergence,
+    DualLoss,
+    Transitions,
+    categorical_policy_loss,
+    gaussian_policy_loss,
+    solve_dual,
+)
 from fdiv_torch.models import GaussianPolicy, MLPValue, Normalizer, SoftmaxPolicy, TablePolicy
 from tests.oracles import random_mdp
 
@@ -114,3 +121,63 @@ from fdiv_torch.experiments import *
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def walk(path):
+    steps = len(path) - 1
+    return Transitions(path[:-1], torch.zeros(steps), (path[:-1] - path[1:])[:, 0], path[1:])
+
+
+def test_state_moves_between_compiled_and_plain_networks():
+    nets = torch.compile(nn.Linear(3, 1), backend="eager"), nn.Linear(3, 1)
+    duals = [DualLoss(net, AlphaDivergence(0.5), 1.0) for net in nets]
+    for source, other in (duals, duals[::-1]):
+        other.load_state_dict(shaken(source).state_dict())
+        assert_close(list(other.parameters()), list(source.parameters()))
+
+
+@pytest.mark.filterwarnings("ignore::fdiv_torch.ConvergenceWarning")
+def test_autocast_stalls_no_solve_and_blurs_no_values_in_silence():
+    batch, net = walk(torch.randn(65, 3)), MLPValue(3, [16])
+    dual = DualLoss(net, AlphaDivergence(0.5), 1.0)
+    before = dual(batch).item()
+    with torch.autocast("cpu", torch.bfloat16):
+        assert solve_dual(dual, batch, max_steps=200).value < 0.05 * before
+        net.shift.fill_(1000)
+        weights = dual.weights(batch)
+        dual.value_net = nn.Linear(3, 1)
+        nn.init.constant_(dual.value_net.bias, 1000)
+        with pytest.warns(UserWarning, match="too coarse"):
+            dual(batch)
+    assert_close(weights, torch.ones(64), atol=0.3, rtol=0)
+
+
+def test_half_precision_inputs_of_the_fitting_losses():
+    new, old, action = torch.randn(3, 8, 3)
+    index, weights, log_std = torch.randint(3, (8,)), torch.rand(8) + 0.5, torch.zeros(3)
+    for loss in (
+        lambda old: categorical_policy_loss(new, old, index, weights),
+        lambda old: gaussian_policy_loss(new, log_std, old, log_std, action, weights),
+    ):
+        assert_close(loss(old.half()), loss(old), atol=1e-2, rtol=0)
+
+
+class Keyed(nn.Linear):
+    def forward(self, obs):
+        return super().forward(torch.cat([obs["pixels"], obs["rest"]], 1))
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_dict_and_uint8_observations_equal_their_flat_floats(options):
+    flat, plain, keyed = walk(torch.randint(9, (33, 3)).float()), nn.Linear(3, 1), Keyed(3, 1)
+    keyed.load_state_dict(plain.state_dict())
+    obs, next_obs = (
+        {"pixels": x[:, :2].byte(), "rest": x[:, 2:]} for x in (flat.obs, flat.next_obs)
+    )
+    batch = Transitions(obs, flat.action, flat.reward, next_obs).to(torch.float64)
+    assert next(batch.minibatches(8)).obs["pixels"].dtype == torch.uint8
+    duals = [DualLoss(net, AlphaDivergence(2), **options) for net in (plain, keyed)]
+    assert_close(duals[1](batch), duals[0](flat))
+    assert solve_dual(duals[1], batch, "newton").value == pytest.approx(
+        solve_dual(duals[0], flat, "newton").value, abs=1e-3
+    )

@@ -16,9 +16,9 @@ def positive(name: str, value: float | Tensor) -> float:
 
 def finite(name: str, values: Tensor) -> None:
     """Raise if `values` holds NaN or an infinity."""
-    if values.is_floating_point() and not math.isfinite((values.detach() * 0).sum()):
-        index = (~values.isfinite()).nonzero()[0].tolist()
-        raise ValueError(f"{name} must be finite, got {values[tuple(index)].item()} at {index}")
+    if values.is_floating_point() and not math.isfinite(values.detach().sum()):
+        for index in (~values.isfinite()).nonzero()[:1].tolist():  # Empty if the sum overflowed.
+            raise ValueError(f"{name} must be finite, got {values[tuple(index)].item()} at {index}")
 
 
 def column(name: str, values: Tensor, rows: int) -> Tensor:
@@ -28,6 +28,14 @@ def column(name: str, values: Tensor, rows: int) -> Tensor:
     if values.shape == (rows, 1):
         return values.squeeze(1)
     raise ValueError(f"{name} must have shape ({rows},) or ({rows}, 1), got {tuple(values.shape)}")
+
+
+def indices(name: str, values: Tensor, size: int) -> Tensor:
+    """`values` as int64, or raise unless they are whole numbers from 0 to `size` - 1."""
+    whole = values.long()
+    if ((whole != values) | (whole < 0) | (whole >= size)).any():
+        raise ValueError(f"{name} must hold integers from 0 to {size - 1}")
+    return whole
 
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:

@@ -6,10 +6,17 @@ import torch
 from torch import Tensor
 
 from fdiv_torch._math.pairs import Pairs
-from fdiv_torch._math.roots import find_root
-from fdiv_torch.divergences import FDivergence, clamped_weight, lower_edge, sensitivity, slope_at
+from fdiv_torch.divergences import (
+    FDivergence,
+    clamped_weight,
+    generator,
+    lower_edge,
+    sensitivity,
+    slope_at,
+)
 
 _LOG_ETA_RANGE = 20.0  # How far from the advantages' size the search for η goes, in e-folds.
+_MAX_STEPS = 100
 
 
 class PenalisedConjugate:
@@ -56,20 +63,61 @@ class PenalisedConjugate:
         """φ''(y), given φ'(y)."""
         return sensitivity(self.div, weight.clamp(max=self.knot_weight))
 
+    def expected(
+        self, advantage: Tensor, pairs: Pairs, eta: Tensor | float, bound: float | None
+    ) -> Tensor:
+        """E η·φ(advantage/η), and η·bound if there is one: the dual without its source term."""
+        value = pairs.expect(self.value(pairs.counted(advantage), eta))
+        return value if bound is None else value + eta * bound
+
+    def describe(self, y: Tensor, pairs: Pairs) -> dict[str, float]:
+        """The figures of `Diagnostics` that depend on the weights φ'(y) alone."""
+        y = pairs.counted(y)
+        weight = self.weight(y)
+        tiny = torch.finfo(weight.dtype).tiny
+        scaled = weight / weight.max().clamp(min=tiny)
+        size = pairs.expect(scaled) ** 2 / pairs.expect(scaled**2).clamp(min=tiny)
+        return {
+            "divergence": float(pairs.expect(generator(self.div, weight))),
+            "effective_sample_size": float(size),
+            "penalised": float(pairs.to_rows(y > self.knot).float().mean()),
+            "clamped": float(pairs.to_rows(y <= self.floor).float().mean()),
+        }
+
     def eta_at_bound(self, advantage: Tensor, pairs: Pairs, bound: float, guess: Tensor) -> Tensor:
         """The η that minimises η·bound + E η·φ(advantage/η). There the divergence is `bound`."""
-        size = advantage.abs().max()
-        if size == 0:
+        advantage = pairs.counted(advantage)
+        size = float(advantage.abs().max())
+        if not 0 < size < math.inf:
             return guess
+        unit = advantage / size
+        low, high = -_LOG_ETA_RANGE, _LOG_ETA_RANGE
+        log_eta, last = min(max(math.log(float(guess) / size), low), high), high - low
+        tol = 1e-10 if advantage.dtype == torch.float64 else 1e-4
+        for _ in range(_MAX_STEPS):  # Newton's method on log divergence, or else bisection.
+            moved, rate = self._spent(unit * math.exp(-log_eta), pairs)
+            usable = 0 < moved < math.inf and 0 < rate < math.inf
+            miss = math.log(moved / bound) if usable else math.inf
+            low, high = (low, log_eta) if moved <= bound else (log_eta, high)
+            step = miss * moved / rate if usable else math.inf
+            if miss * miss <= tol and low <= log_eta + step <= high and step * step <= tol:
+                return advantage.new_tensor(
+                    size * math.exp(log_eta + step)
+                )  # Newton squares errors.
+            if not (low < log_eta + step < high and abs(step) <= last):
+                step = (low + high) / 2 - log_eta
+            log_eta, last = log_eta + step, abs(step)
+            if high - low <= tol / 100:
+                break
+        return advantage.new_tensor(size * math.exp(high))
 
-        def shortfall(log_eta: Tensor) -> tuple[Tensor, Tensor]:
-            y = advantage / log_eta.exp()
-            weight = self.weight(y)
-            # Fenchel's equality (3) gives f(weight), for the f that belongs to φ.
-            moved = pairs.expect(y * weight - self.value(y, 1.0)).clamp(min=0)
-            return (bound / moved).log(), pairs.expect(self.curvature(weight) * y * y) / moved
-
-        low, high = size.log() - _LOG_ETA_RANGE, size.log() + _LOG_ETA_RANGE
-        start = guess.log().to(size).clamp(low, high)
-        tol = 1e-10 if size.dtype == torch.float64 else 1e-4
-        return find_root(shortfall, start, low, high, tol).exp()
+    def _spent(self, y: Tensor, pairs: Pairs) -> tuple[float, float]:
+        """The divergence of the weights φ'(y), and how fast it falls with log η."""
+        inside, beyond = self._inside(y), (y - self.knot).relu_()
+        weight = clamped_weight(self.div, inside, self._domain[0])
+        rate = sensitivity(self.div, weight).mul_(y).mul_(y)
+        weight.add_(beyond, alpha=self.knot_curvature)
+        # Fenchel's equality (3) gives f(weight), for the f that belongs to φ.
+        moved = (y * weight).sub_(self.div.conjugate(inside))
+        moved.addcmul_(beyond, weight.add_(self.knot_weight), value=-0.5)
+        return float(pairs.expect(moved)) + self.shift, float(pairs.expect(rate))

@@ -45,6 +45,10 @@ class Pairs:
         """(P,) to a scalar: the mean under the batch's distribution."""
         return pairs.mean() if self.mass is None else (self.mass.to(pairs.dtype) * pairs).sum()
 
+    def counted(self, pairs: Tensor) -> Tensor:
+        """(P,) with 0 for the pairs of no mass, so that padding cannot overflow or set a scale."""
+        return pairs if self.mass is None else pairs.masked_fill(self.mass == 0, 0)
+
     def to_rows(self, pairs: Tensor) -> Tensor:
         """(P,) to (N,): each row gets its pair's entry."""
         return pairs if self.index is None else pairs[self.index]

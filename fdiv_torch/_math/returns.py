@@ -1,27 +1,78 @@
-"""λ-returns."""
+"""λ-returns, and the order of rows that they need."""
+
+import math
+import warnings
 
 import torch
 from torch import Tensor
 
+from fdiv_torch._math.trees import leaves
 from fdiv_torch.transitions import Transitions
+
+_ROUNDING = 0.05  # The share of its own step by which a next_obs may miss the obs that follows.
+_LOOSE_ENDS = 0.1  # The share of rows that may lead nowhere, as time limits without a flag do.
 
 
 def lambda_returns(batch: Transitions, bootstrap: Tensor, gamma: float, lam: float) -> Tensor:
     """G = r + γ·((1 - λ)·v(s') + λ·G'), given `bootstrap` = γ·(1 - terminated)·v(s').
 
-    A row leads on to the row below it only if that one starts at its `next_obs`. Anywhere else
-    the trajectory is cut, and the return bootstraps from v(s') alone.
+    Where a trajectory is cut, the return bootstraps from v(s') alone.
     """
-    linked = (batch.next_obs[:-1] == batch.obs[1:]).unsqueeze(-1).flatten(1).all(1)
-    linked = torch.cat([linked, linked.new_zeros(1)])
-    if batch.terminated is not None:
-        linked = linked & ~batch.terminated
+    if lam * gamma == 0:
+        return batch.reward.to(bootstrap) + bootstrap
+    linked, reach = _trajectories(batch)
     trace = lam * linked.to(bootstrap)
     returns, carry = batch.reward.to(bootstrap) + (1 - trace) * bootstrap, gamma * trace
     # G = returns + carry·G', by doubling the reach: log N tensor steps in place of N scalar ones.
-    reach = 1
     while reach < len(returns) and carry.max() > torch.finfo(carry.dtype).eps ** 2:
-        returns = returns + carry * returns.roll(-reach)
+        returns = returns.addcmul(carry, returns.roll(-reach))
         carry = carry * carry.roll(-reach)
         reach *= 2
     return returns
+
+
+def _trajectories(batch: Transitions) -> tuple[Tensor, int]:
+    """(N,) whether each row leads on to another, and how far below that one is."""
+    rows = len(batch)
+    going = torch.ones(rows, dtype=torch.bool, device=batch.reward.device)
+    for flag in (batch.terminated, batch.truncated):
+        going = going if flag is None else going & ~flag
+
+    def links(stride: int) -> tuple[Tensor, int, int]:
+        """The links, how many rows lack one for no stated reason, and how many might have one."""
+        expected = going[:-stride]
+        linked = expected & _follows(batch, stride)
+        possible = int(expected.sum())
+        padded = torch.cat([linked, linked.new_zeros(rows - len(linked))])
+        return padded, possible - int(linked.sum()), possible
+
+    linked, loose, possible = links(batch.stride)
+    if loose <= max(_LOOSE_ENDS * possible, 1):
+        return linked, batch.stride
+    # A (T, E) buffer that was flattened by hand goes on E rows below, and E divides N.
+    divisors = [size for size in range(2, math.isqrt(rows) + 1) if rows % size == 0]
+    for stride in sorted({*divisors, *(rows // size for size in divisors)} - {batch.stride}):
+        other, missing, count = links(stride)
+        if missing < min(_LOOSE_ENDS * count, loose):
+            return other, stride
+    warnings.warn(
+        "td_lambda needs rows in time order, but many a next_obs is not the obs of the row that "
+        "follows, and returns are cut there. Use Transitions.from_rollout for (steps, copies) "
+        "buffers, call with_targets before shuffling, and flag time limits as truncated",
+        stacklevel=2,
+    )
+    return linked, batch.stride
+
+
+def _follows(batch: Transitions, stride: int) -> Tensor:
+    """(N - stride,) whether the row `stride` below starts at each row's `next_obs`."""
+    successors, follows = leaves(batch.next_obs), []
+    for path, obs in leaves(batch.obs).items():
+        obs, after = (x.detach().reshape(len(batch), -1) for x in (obs, successors[path]))
+        after = after[:-stride]
+        if obs.is_floating_point():
+            miss, step = ((after - x).abs().sum(1) for x in (obs[stride:], obs[:-stride]))
+            follows.append(miss <= _ROUNDING * step)
+        else:
+            follows.append((after == obs[stride:]).all(1))
+    return torch.stack(follows).all(0)

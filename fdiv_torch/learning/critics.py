@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.forms import targets, terms
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.errors import RunError
@@ -17,7 +18,7 @@ from fdiv_torch.learning.settings import Settings
 from fdiv_torch.models import MLPValue, Normalizer
 from fdiv_torch.solvers import ConvergenceWarning, solve_dual
 from fdiv_torch.solvers._adam import ClippedAdam, endless_minibatches
-from fdiv_torch.solvers._parameters import centre_baseline, gradient, is_table, trained
+from fdiv_torch.solvers._parameters import centre_baseline, dual_gradient, is_table, trained
 from fdiv_torch.transitions import Transitions
 
 _SOLVER_STEPS = {"adam": 500, "newton": 50}
@@ -85,7 +86,12 @@ class Critic(nn.Module, ABC):
     def _hold_eta(self, batch: Transitions, share: float = 1.0) -> float:
         """Under a bound, fix η where today's values spend `share` of it. Return η."""
         if self.config.bound is not None:
-            eta = self.dual.temperature(batch, share * self.config.bound)
+            eta = self.dual.conjugate.eta_at_bound(
+                terms(self.dual, batch)[0].detach(),
+                batch.pairs,
+                share * self.config.bound,
+                self.dual.eta,
+            )
             self.dual.eta = max(eta, self._floor)
         return float(self.dual.eta)
 
@@ -154,7 +160,7 @@ class NetworkCritic(Critic):
         self._hold_eta(fitted, _FITTING_BOUND)
         parts = endless_minibatches(fitted, config.minibatch, generator)
         for part in islice(parts, config.critic_steps):
-            grad = gradient(dual.tangent(part, dual.eta), optimizer.moved)
+            grad = dual_gradient(dual, part, dual.eta, optimizer.moved)
             optimizer.step(grad / self._net.scale)
         batch = dual.with_targets(batch)
         self._centre(batch)
@@ -165,9 +171,7 @@ class NetworkCritic(Critic):
     @torch.no_grad()
     def _follow_scale(self, batch: Transitions) -> None:
         """Keep the network's output in units of its targets, whatever the size of the rewards."""
-        target = (
-            batch.reward + self.dual.next_values(batch) if batch.target is None else batch.target
-        )
+        target = targets(self.dual, batch)
         variance, mean = torch.var_mean(target.double(), correction=0)
         rate = _MOMENT_RATE if self.variance > 0 else 1.0
         drift = mean - self._net.shift
@@ -181,7 +185,7 @@ class NetworkCritic(Critic):
         if batch.target is None:
             centre_baseline(self.dual, batch)
         else:
-            self._net.shift += batch.pairs.expect(self.dual.terms(batch)[0])
+            self._net.shift += batch.pairs.expect(terms(self.dual, batch)[0])
 
 
 def _merged(batch: Transitions) -> Transitions:

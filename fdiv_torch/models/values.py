@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.checks import working_dtype
 from fdiv_torch.models._mlp import mlp
 
 
@@ -38,7 +39,8 @@ class MLPValue(nn.Module):
         self.register_buffer("scale", torch.tensor(1.0))
 
     def forward(self, obs: Tensor) -> Tensor:
-        return torch.addcmul(self.shift, self.scale, self.layers(obs))
+        output = self.layers(obs)  # Under autocast, half precision could not hold the shift.
+        return torch.addcmul(self.shift, self.scale, output.to(working_dtype(output)))
 
     @torch.no_grad()
     def rescale(self, shift: float, scale: float) -> None:

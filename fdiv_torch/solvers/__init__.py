@@ -41,7 +41,7 @@ def solve_dual(
     """Minimise `dual` on `batch` in place, from its present parameters.
 
     A solve that does not converge warns, and leaves the best parameters that it saw.
-    With `td_lambda`, the targets are fixed at the start of the solve.
+    With `td_lambda`, the targets are fixed at the start of the solve, unless the batch has them.
 
     Args:
         dual: the loss.
@@ -61,16 +61,17 @@ def solve_dual(
             positive(name, setting)
     if not any(p.requires_grad for p in dual.parameters()):
         raise ValueError("dual has no parameter that requires a gradient")
-    batch = dual.with_targets(batch)
-    if solver == "adam":
-        tol = tol or 1e-3
-        with torch.enable_grad():
-            value, residual, steps = adam(dual, batch, tol, max_steps or 5000, lr, batch_size)
-    elif lr or batch_size:
+    if solver == "newton" and (lr or batch_size):
         raise ValueError("lr and batch_size apply to solver='adam' only")
-    else:
-        value, residual, steps = newton(dual, batch, tol or 1e-8, max_steps or 100)
-        tol = tol or (1e-8 if dual.eta.dtype == torch.float64 else 1e-3)
+    # Half precision could not reach the tolerance.
+    with torch.autocast(batch.reward.device.type, enabled=False), torch.enable_grad():
+        batch = dual.with_targets(batch) if batch.target is None else batch
+        if solver == "adam":
+            tol = tol or 1e-3
+            value, residual, steps = adam(dual, batch, tol, max_steps or 5000, lr, batch_size)
+        else:
+            value, residual, steps = newton(dual, batch, tol or 1e-8, max_steps or 100)
+            tol = tol or (1e-8 if dual.eta.dtype == torch.float64 else 1e-3)
     if not math.isfinite(value):
         raise ValueError(f"the dual is {value} on this batch: value_net gives non-finite values")
     if not residual <= tol:

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adam import adam as torch_adam
 
+from fdiv_torch._math.trees import each
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.solvers._parameters import (
     assign,
     centre_baseline,
+    dual_gradient,
     flatten,
     gradient,
     is_linear,
@@ -56,6 +58,7 @@ class ClippedAdam(nn.Module):
         )
         for p, move in self._moves:
             p.add_(move)
+        torch.clear_autocast_cache()  # It holds half-precision copies of the old parameters.
 
 
 def endless_minibatches(
@@ -106,7 +109,7 @@ def adam(
                 break
             optimizer.lr = rate
         else:
-            grad = gradient(dual.tangent(next(parts) if parts else batch, eta), parameters)
+            grad = dual_gradient(dual, next(parts) if parts else batch, eta, parameters)
         optimizer.step(grad)
     assign(parameters, best_point)
     dual.temperature(batch)
@@ -114,8 +117,9 @@ def adam(
 
 
 def _first_rate(dual: DualLoss, batch: Transitions) -> float:
-    if not is_linear(dual, batch.obs[:256]):
+    if not is_linear(dual, each(lambda leaf: leaf[:256], batch.obs)):
         return _NETWORK_LR
     reward = batch.reward.detach()
+    reward = reward if batch.weight is None else reward[batch.weight > 0]
     spread = reward.max() - reward.min() if dual.gamma == 1 else reward.abs().max()
     return 0.3 * max(float(dual.temperature(batch)), 0.02 * float(spread))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, grad, vmap
 
+from fdiv_torch._math.forms import inputs_for
+from fdiv_torch._math.trees import Obs, each
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.solvers._parameters import is_table, trained
 from fdiv_torch.transitions import Transitions
@@ -51,15 +53,13 @@ def jacobian(dual: DualLoss, batch: Transitions) -> Tensor:
     return pairs.average(torch.cat(blocks, dim=1))
 
 
-def _features(dual: DualLoss, obs: Tensor) -> Tensor:
+def _features(dual: DualLoss, obs: Obs) -> Tensor:
     """(N, parameters): the gradient of each row's value."""
     net = dual.value_net
     parameters = {name: p.detach() for name, p in net.named_parameters() if p.requires_grad}
-    if obs.is_floating_point():
-        obs = obs.to(next(net.parameters()).dtype)
 
-    def value(parameters: dict[str, Tensor], row: Tensor) -> Tensor:
-        return functional_call(net, parameters, (row.unsqueeze(0),)).sum()
+    def value(parameters: dict[str, Tensor], row: Obs) -> Tensor:
+        return functional_call(net, parameters, (each(lambda x: x.unsqueeze(0), row),)).sum()
 
-    grads = vmap(grad(value), in_dims=(None, 0))(parameters, obs)
-    return torch.cat([g.reshape(len(obs), -1) for g in grads.values()], dim=1).double()
+    grads = vmap(grad(value), in_dims=(None, 0))(parameters, inputs_for(net, obs))
+    return torch.cat([g.reshape(len(g), -1) for g in grads.values()], dim=1).double()

@@ -6,9 +6,17 @@ import warnings
 import torch
 from torch import Tensor
 
+from fdiv_torch._math.forms import terms
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.solvers._jacobian import jacobian
-from fdiv_torch.solvers._parameters import assign, flatten, gradient, is_linear, trained
+from fdiv_torch.solvers._parameters import (
+    assign,
+    flatten,
+    gradient,
+    is_linear,
+    trained,
+    value_at_best_eta,
+)
 from fdiv_torch.transitions import Transitions
 
 MAX_PARAMETERS = 5_000
@@ -35,10 +43,12 @@ def newton(
             "nn.Linear, nn.Embedding or a head on frozen features: use solver='adam'"
         )
     with torch.enable_grad():
-        advantage, source = dual.terms(batch)
+        advantage, source = terms(dual, batch)
         pull = gradient(source, parameters).double()
     with torch.no_grad():
-        move, steps = _Problem(dual, batch, advantage.double(), pull).minimise(tol / 2, max_steps)
+        move, steps = _Problem(dual, batch, batch.pairs.counted(advantage).double(), pull).minimise(
+            tol / 2, max_steps
+        )
     assign(parameters, start + move)
     # Report on the loss itself, in its own precision.
     with torch.enable_grad():
@@ -58,8 +68,7 @@ class _Problem:
 
     def evaluate(self, advantage: Tensor) -> tuple[float, float]:
         """The value without the pull, and η."""
-        eta = self.dual.eta_of(advantage, self.batch)
-        return float(self.dual.value_of(advantage, self.batch, eta)), float(eta)
+        return value_at_best_eta(self.dual, advantage, self.batch)
 
     def gradient(self, weight: Tensor) -> Tensor:
         return self.transposed @ (self.mass * weight) + self.pull

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch.dual import DualLoss, state_values
+from fdiv_torch._math.forms import state_values, terms
+from fdiv_torch._math.trees import Obs
+from fdiv_torch.dual import DualLoss
 from fdiv_torch.transitions import Transitions
 
 
@@ -26,6 +28,23 @@ def gradient(loss: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     return flatten(torch.autograd.grad(loss, parameters, materialize_grads=True))
 
 
+def dual_gradient(
+    dual: DualLoss, batch: Transitions, eta: Tensor | float, parameters: list[nn.Parameter]
+) -> Tensor:
+    """The gradient of `dual(batch, eta)`, without the cost of its value: f*' is the weight."""
+    advantage, source = terms(dual, batch)
+    weight = dual.conjugate.weight(batch.pairs.counted(advantage.detach()) / eta)
+    return gradient(batch.pairs.expect(weight * advantage) + source, parameters)
+
+
+def value_at_best_eta(dual: DualLoss, advantage: Tensor, batch: Transitions) -> tuple[float, float]:
+    """The dual without its source term, were these the advantages, and its η."""
+    eta, conjugate = dual.eta, dual.conjugate
+    if dual.bound is not None:
+        eta = conjugate.eta_at_bound(advantage, batch.pairs, dual.bound, eta)
+    return float(conjugate.expected(advantage, batch.pairs, eta, dual.bound)), float(eta)
+
+
 def is_table(net: nn.Module) -> bool:
     """Whether `net` is a plain lookup of one number for each state."""
     return (
@@ -36,7 +55,7 @@ def is_table(net: nn.Module) -> bool:
 
 
 @torch.no_grad()
-def is_linear(dual: DualLoss, obs: Tensor) -> bool:
+def is_linear(dual: DualLoss, obs: Obs) -> bool:
     """Whether the values at `obs` move along a line when the parameters do."""
     parameters = trained(dual.value_net)
     if not parameters or is_table(dual.value_net):
@@ -60,10 +79,8 @@ def centre_baseline(dual: DualLoss, batch: Transitions) -> None:
     """Move λ to the mean advantage, unless that is worse: rewards may sit far from 0."""
     if dual.baseline is None or not dual.baseline.requires_grad:
         return
-    advantage, _ = dual.terms(batch)
+    advantage, _ = terms(dual, batch)
     mean = batch.pairs.expect(advantage)
-    here, there = (
-        dual.value_of(a, batch, dual.eta_of(a, batch)) for a in (advantage, advantage - mean)
-    )
+    here, there = (value_at_best_eta(dual, a, batch)[0] for a in (advantage, advantage - mean))
     if there + mean < here:
         dual.baseline.add_(mean)
