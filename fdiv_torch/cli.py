@@ -10,26 +10,38 @@ import tyro
 
 from fdiv_torch import experiments, training
 from fdiv_torch.config.files import from_flags, shipped
-from fdiv_torch.config.settings import MODEL_DEFAULTS, Config
+from fdiv_torch.config.settings import DEFAULTS, KEYS, Config
 from fdiv_torch.errors import RunError
+
+
+def _text(**options: Any) -> Any:
+    """Optional text. Unlike `str | None`, it does not take the word None for nothing given."""
+    spec = tyro.constructors.PrimitiveConstructorSpec(
+        nargs=1,
+        metavar="X",
+        instance_from_str=lambda words: words[0],
+        is_instance=lambda value: value is None or isinstance(value, str),
+        str_from_instance=lambda value: [str(value)],
+    )
+    return Annotated[str | None, spec, tyro.conf.arg(**options)]
 
 
 def _flag(key: str) -> tuple[str, Any, Any]:
     """A config key as optional text, so that only what the user typed overrides the file."""
     entry = Config.model_fields[key]
-    defaults = [f"default: {'none' if entry.default in (None, '', {}) else entry.default}"]
-    defaults += [f"{model}: {own[key]}" for model, own in MODEL_DEFAULTS.items() if key in own]
-    hint = f"({'; '.join(defaults)})"
-    arg = tyro.conf.arg(help=entry.description, metavar="X", help_behavior_hint=hint)
-    return key, Annotated[str | None, arg], field(default=None)
+    defaults = [f"default: {'none' if entry.default in (None, '', {}, ()) else entry.default}"]
+    defaults += [f"{kind}: {own[key]}" for kind, own in DEFAULTS.items() if key in own]
+    options = {"help": entry.description, "help_behavior_hint": f"({'; '.join(defaults)})"}
+    if key == "wrappers":
+        several = Annotated[tuple[str, ...] | None, tyro.conf.arg(metavar="X [X ...]", **options)]
+        return key, several, field(default=None)
+    return key, _text(**options), field(default=None)
 
 
 if TYPE_CHECKING:
     Flags = Any
 else:
-    Flags = Annotated[
-        make_dataclass("Flags", map(_flag, Config.model_fields)), tyro.conf.arg(name="")
-    ]
+    Flags = Annotated[make_dataclass("Flags", map(_flag, KEYS)), tyro.conf.arg(name="")]
 ConfigName = Annotated[
     str | None, tyro.conf.arg(metavar="CONFIG", help=f"A TOML file, or {', '.join(shipped())}.")
 ]
@@ -55,6 +67,9 @@ def evaluate(
     stochastic: bool = False,
     max_steps: int = 10_000,
     seed: int = 0,
+    best: bool = False,
+    encoder: str | None = None,
+    video: Path | None = None,
 ) -> None:
     """Play a trained policy and print its return.
 
@@ -65,15 +80,44 @@ def evaluate(
         stochastic: Draw actions, instead of taking the likeliest.
         max_steps: Cut an episode off here.
         seed: Seeds the environment and the draws.
+        best: Play the best policy under --eval-every, in place of the last.
+        encoder: module:function, if the run's own encoder was passed from Python.
+        video: Write an .mp4 or .gif file.
     """
     result = training.evaluate(
-        folder, episodes, env=env, deterministic=not stochastic, max_steps=max_steps, seed=seed
+        folder,
+        episodes,
+        env=env,
+        deterministic=not stochastic,
+        max_steps=max_steps,
+        seed=seed,
+        best=best,
+        encoder=encoder,
+        video=video,
     )
     capped = f", {result['capped']} cut off at {max_steps} steps" if result["capped"] else ""
     print(
         f"Mean return {result['mean_return']:.5g} (standard deviation "
         f"{result['std_return']:.3g}) over {episodes} episodes{capped}."
     )
+
+
+def export(
+    folder: Path, file: Path, /, best: bool = False, encoder: str | None = None, masks: bool = False
+) -> None:
+    """Write a trained policy as an ONNX model.
+
+    Args:
+        folder: The run's folder.
+        file: Where the model goes.
+        best: Take the best policy under --eval-every, in place of the last.
+        encoder: module:function, if the run's own encoder was passed from Python.
+        masks: Take an action_mask input, even if training saw no masks.
+    """
+    from fdiv_torch.training import evaluation, exporting
+
+    exporting.write(evaluation.load(folder, best, encoder, imports=True), file, masks or None)
+    print(f"Wrote {file}")
 
 
 def sweep(
@@ -122,10 +166,16 @@ def main(args: list[str] | None = None) -> None:
     """Run one command. A fault of the user's is one line, and a non-zero exit."""
     for stream in (sys.stdout, sys.stderr):  # A legacy code page has no α.
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
-    sys.path.append(os.getcwd())  # For --env module:Id.
+    sys.path.append(os.getcwd())  # For --env module:Id, --encoder and --wrappers.
     try:
         tyro.extras.subcommand_cli_from_dict(
-            {"train": train, "eval": evaluate, "sweep": sweep, "reproduce": reproduce},
+            {
+                "train": train,
+                "eval": evaluate,
+                "export": export,
+                "sweep": sweep,
+                "reproduce": reproduce,
+            },
             prog="fdiv",
             description="Policy improvement under any f-divergence.",
             args=args,

@@ -164,7 +164,8 @@ def test_a_fault_or_a_signal_saves_the_last_whole_iteration(fault, error, messag
 
 def test_a_signal_waits_for_the_update_to_end(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "fdiv_torch.training.run.fmean", lambda values: signal_once() or sum(values) / len(values)
+        "fdiv_torch.training.online.fmean",
+        lambda values: signal_once() or sum(values) / len(values),
     )
     pending = [signal.SIGINT]
     signal_once = lambda: pending and signal.raise_signal(pending.pop())  # noqa: E731

@@ -61,7 +61,7 @@ def test_flags():
             "name": "8x8",
             "slippery": False,
             "rows": ["SF", "FG"],
-            "shape": [1, 2],
+            "shape": {"__tuple__": [1, 2]},
         },
         "hidden": (8, 4),
     }

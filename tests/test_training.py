@@ -29,7 +29,7 @@ def untimed(folder):
 
 
 def test_chain_with_adam_and_its_run_folder(tmp_path, capsys):
-    summary = train("chain", out=tmp_path)
+    summary = train("chain", method="paper", out=tmp_path)
     assert summary["score"] > 0.98 and f"score {summary['score']:.3f}" in capsys.readouterr().out
     assert {**json.loads((tmp_path / "summary.json").read_text()), "out": str(tmp_path)} == summary
     rows = metrics(tmp_path)
@@ -103,7 +103,7 @@ def test_spaces(observations, actions, tmp_path):
     ("observations", "actions", "cause"),
     [
         (spaces.Dict(a=spaces.Text(3)), Discrete(2), "Text observations"),
-        (Discrete(2), spaces.MultiDiscrete([2, 2]), "MultiDiscrete actions"),
+        (Discrete(2), spaces.Tuple([spaces.Sequence(Discrete(2))]), "Sequence actions"),
         (Discrete(10**9), Discrete(2), "table cells"),
         (Box(0, 1, (1000, 1000)), Discrete(2), "network weights"),
     ],
@@ -140,7 +140,7 @@ def test_a_custom_divergence_is_used_and_needed_again(tmp_path):
 
 def test_an_unconverged_solve_leaves_the_policy_alone(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("fdiv_torch.learning.critics._SOLVER_STEPS", {"adam": 1})
-    train("chain", steps=1600, eta=0.01, out=tmp_path)
+    train("chain", method="paper", steps=1600, eta=0.01, out=tmp_path)
     assert "2 of 2 updates were skipped" in capsys.readouterr().out
     assert load_policy(tmp_path).probs(0).tolist() == [0.5, 0.5]
 

@@ -101,9 +101,8 @@ class PenalisedConjugate:
             low, high = (low, log_eta) if moved <= bound else (log_eta, high)
             step = miss * moved / rate if usable else math.inf
             if miss * miss <= tol and low <= log_eta + step <= high and step * step <= tol:
-                return advantage.new_tensor(
-                    size * math.exp(log_eta + step)
-                )  # Newton squares errors.
+                high = log_eta + step  # The step squares the error.
+                break
             if not (low < log_eta + step < high and abs(step) <= last):
                 step = (low + high) / 2 - log_eta
             log_eta, last = log_eta + step, abs(step)

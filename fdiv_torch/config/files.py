@@ -1,20 +1,17 @@
 """Configs as text: TOML files and command-line flags."""
 
-import ast
 import codecs
 import difflib
-import json
 import os
-import re
 import tomllib
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from fdiv_torch.config.settings import Config, checked, overlay
+from fdiv_torch.config.literals import keyword_arguments
+from fdiv_torch.config.settings import KEYS, Config, checked, overlay
 from fdiv_torch.errors import RunError
 
 MAX_BYTES = 1_000_000
@@ -44,42 +41,22 @@ def gather(source: Source, overrides: Mapping[str, Any]) -> dict[str, Any]:
     return overlay(checked(_parse(path), f"{path}: "), checked(overrides))
 
 
-def from_flags(flags: Mapping[str, str | None]) -> dict[str, Any]:
+def from_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
     """Settings from the command line. The config's own types read the numbers."""
     settings: dict[str, Any] = {key: text for key, text in flags.items() if text is not None}
     if "hidden" in settings:
         settings["hidden"] = settings["hidden"].strip("[]()").replace(",", " ").split()
     if "env_kwargs" in settings:
-        settings["env_kwargs"] = _keyword_arguments(settings["env_kwargs"])
-    return settings
-
-
-def _keyword_arguments(text: str) -> dict[str, Any]:
-    """Read "a=1, b=[2, 3], c=false, d=8x8". A value that is no literal is a string."""
-    if text.lstrip().startswith("{"):
-        with suppress(ValueError):
-            return json.loads(text)
-    arguments = {}
-    for part in filter(None, re.split(r"[,\s]+(?=\w+\s*=)", text.strip(" ,"))):
-        key, equals, value = map(str.strip, part.partition("="))
-        if not (equals and key.isidentifier()):
-            raise RunError(f"env_kwargs = {text!r}: should be like 'g=9.8, max_episode_steps=300'")
-        try:
-            literal = ast.literal_eval(value.title() if value in ("true", "false") else value)
-            arguments[key] = json.loads(json.dumps(literal))  # Tuples become lists.
-        except (ValueError, SyntaxError, TypeError):
-            if not re.fullmatch(r"[^][(){}'\",]+", value):
-                raise RunError(f"env_kwargs: cannot read the value in {part!r}") from None
-            arguments[key] = value
-    return arguments
+        settings["env_kwargs"] = keyword_arguments(settings["env_kwargs"])
+    if settings.get("td_lambda", "").lower() in ("none", "off"):  # `DualLoss` calls it None.
+        settings["td_lambda"] = "off"
+    return {key: value for key, value in settings.items() if value != "None"}
 
 
 def to_toml(config: Config) -> str:
     """A file that reruns the run."""
-    try:
-        return tomli_w.dumps({key: value for key, value in config if value is not None})
-    except TypeError:
-        raise RunError("env_kwargs cannot hold None, which TOML lacks: pass a factory") from None
+    values = {key: getattr(config, key) for key in KEYS}
+    return tomli_w.dumps({key: value for key, value in values.items() if value is not None})
 
 
 def _find(path: Path) -> Path:

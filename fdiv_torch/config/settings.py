@@ -1,108 +1,108 @@
 """The settings of a run: their types, ranges and defaults."""
 
 import difflib
+import os
 from collections.abc import Mapping
+from os import PathLike
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, ValidationError
+from pydantic import BeforeValidator, Field, ValidationError
 
+from fdiv_torch._imports import parse_call
+from fdiv_torch.config.literals import pack
 from fdiv_torch.errors import RunError
-
-MAX_ITERATION_STEPS = 10_000_000
-
-
-def _number(value: Any) -> Any:
-    """Read flags such as "1e5", and keep true from passing for 1."""
-    if isinstance(value, bool):
-        raise ValueError("should be a number")
-    for parse in (int, float) if isinstance(value, str) else ():
-        try:
-            return parse(value)
-        except ValueError:
-            continue
-    return value
+from fdiv_torch.learning.settings import PAPER, TABLE, Count, Positive, Real, Settings, Whole
 
 
-Real = Annotated[float, BeforeValidator(_number)]
-Whole = Annotated[int, BeforeValidator(_number)]
-Positive = Annotated[Real, Field(gt=0)]
-Count = Annotated[Whole, Field(ge=1)]
-Fraction = Annotated[Real, Field(ge=0, le=1)]
+def _packed(kwargs: Any) -> Any:
+    return pack(dict(kwargs)) if isinstance(kwargs, Mapping) else kwargs
 
 
-class Config(BaseModel):
+def _calls(wrappers: Any) -> Any:
+    """Each wrapper as "module:Name(arguments)". It may come as {path: kwargs} or as a class."""
+    calls = []
+    for wrapper in wrappers if isinstance(wrappers, list | tuple) else [wrappers]:
+        if isinstance(wrapper, Mapping) and len(wrapper) == 1:
+            (wrapper,) = wrapper.items()
+        path, kwargs = wrapper if isinstance(wrapper, list | tuple) else (wrapper, {})
+        if callable(path) and "<" not in getattr(path, "__qualname__", "<"):
+            path = f"{path.__module__}:{path.__qualname__}"
+        if not (isinstance(path, str) and isinstance(kwargs, Mapping)):
+            raise ValueError("should be import paths, like 'module:Name(size=4)', or use a factory")
+        arguments = ", ".join(f"{key}={value!r}" for key, value in kwargs.items())
+        calls.append(f"{path}({arguments})" if kwargs else path)
+        parse_call(calls[-1])
+    return calls
+
+
+Location = Annotated[str, BeforeValidator(lambda x: os.fspath(x) if isinstance(x, PathLike) else x)]
+
+
+class Config(Settings):
     """Every key of a config file, and every flag. These defaults are those of model "mlp"."""
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
 
     env: str = ""
     """Gymnasium id, or module:Id for your own."""
-    env_kwargs: dict[str, JsonValue] = {}
+    env_kwargs: Annotated[dict[str, Any], BeforeValidator(_packed)] = Field({})
     """Constructor arguments; as a flag, 'g=9.8, max_episode_steps=300'."""
+    wrappers: Annotated[tuple[str, ...], BeforeValidator(_calls)] = ()
+    """Innermost first, each like 'gymnasium.wrappers:FrameStackObservation(stack_size=4)'."""
     model: Literal["auto", "table", "mlp", "fourier"] = "auto"
     """The value function: table, mlp or fourier. auto takes a table if both spaces are Discrete."""
     steps: Count = 100_000
     """Total environment steps."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     """Seeds the environments, the networks and the sampling."""
-
     divergence: Literal["alpha", "jensen_shannon", "custom"] = "alpha"
     """alpha or jensen_shannon. custom marks one passed from Python."""
     alpha: Real = 0.5
     """Which α-divergence: 1 is KL, 0 reverse KL, 0.5 Hellinger, 2 Pearson."""
-    bound: Positive | None = 0.1
-    """The divergence of each update. It replaces eta."""
-    eta: Positive | None = None
-    """The first temperature, in units of reward. It replaces bound."""
-    eta_decay: Annotated[Positive, Field(le=1)] = 1.0
-    """Multiplies eta after each iteration."""
-    eta_floor: Annotated[Positive, Field(le=1)] = 0.1
-    """η stays above this fraction of its highest value. With eta, the default is 0.01."""
-    gamma: Fraction = 0.995
-    """The discount. 1 is the paper's average reward."""
-    td_lambda: Fraction | Literal["off"] = 0.9
-    """λ of the detached return targets. off is the paper's one-step dual."""
 
     num_envs: Annotated[Count, Field(le=4096)] = 8
-    """Environments stepped together."""
-    iteration_steps: Annotated[Count, Field(le=MAX_ITERATION_STEPS)] = 512
-    """Environment steps for each policy update."""
-    solver: Literal["adam", "newton"] = "adam"
-    """adam, or newton for table and fourier."""
-    unsampled: Literal["baseline", "keep"] = "baseline"
-    """In a table, an unsampled action gets weight 1 (baseline) or holds its probability (keep)."""
+    """Copies of the environment that are stepped together."""
+    workers: Annotated[Count, Field(le=4096)] = 1
+    """Processes that step the copies. The results do not depend on it."""
+    eval_every: Annotated[Whole, Field(ge=0)] = 0
+    """Steps between evaluations, which keep the best policy. 0 is never."""
+    eval_episodes: Count = 10
+    """Episodes in each evaluation."""
+    init_from: Location = ""
+    """The folder of a run whose networks and statistics to begin with."""
 
+    encoder: Annotated[str, Field(pattern=r"^(auto|flat|custom|[\w.]+[:.][\w.]+)$")] = "auto"
+    """module:function that makes your own. auto convolves pictures, and flat does not."""
     hidden: Annotated[tuple[Annotated[Count, Field(le=4096)], ...], Field(max_length=16)] = (64, 64)
     """Widths of the hidden layers; as a flag, 64,64."""
+    activation: Literal["auto", "tanh", "relu", "silu"] = "auto"
+    """auto is tanh in the policy and relu in the value function."""
     features: Annotated[Count, Field(le=4096)] = 150
     """Number of Fourier features."""
     bandwidth: Positive = 1.5
     """Their length scale, in standard deviations of the observations."""
-    minibatch: Count = 256
-    """Rows for each gradient step of a network."""
-    critic_steps: Count = 30
-    """Gradient steps of an mlp value function in each iteration."""
-    critic_lr: Positive = 0.005
-    """Their learning rate."""
-    policy_steps: Count = 20
-    """Gradient steps of a policy network in each iteration."""
-    policy_lr: Positive = 0.0015
-    """Their learning rate."""
-    entropy_bonus: Annotated[Real, Field(ge=0)] = 0.01
-    """Keeps noisy weights from making a softmax network deterministic too soon."""
 
+    device: str = "cpu"
+    """Where the networks live, as PyTorch names it."""
     threads: Annotated[Count, Field(le=1024)] = 1
     """PyTorch threads during the run."""
     checkpoint_seconds: Annotated[Real, Field(ge=0)] = 30.0
     """Seconds between checkpoints."""
 
+    @property
+    def own_encoder(self) -> bool:
+        """Whether the networks begin with a module of the user's."""
+        return self.encoder not in ("auto", "flat")
 
-MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
-    "mlp": {},
-    "table": {"iteration_steps": 2000, "bound": 0.2, "gamma": 0.99, "td_lambda": "off"},
-    "fourier": {"iteration_steps": 1000, "gamma": 0.95, "td_lambda": "off"},
+
+KEYS = [key for key in Config.model_fields if key not in Settings.model_fields]
+KEYS += Settings.model_fields
+
+# What replaces those defaults, for each kind of run.
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "pictures": {},
+    "table": TABLE,
+    "fourier": PAPER | {"iteration_steps": 1000, "gamma": 0.95},
+    "paper": PAPER,
+    "paper's table": {"iteration_steps": 2000, "bound": 0.2},
 }
 
 
@@ -138,19 +138,26 @@ def overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def resolve(settings: Mapping[str, Any], model: str) -> Config:
+def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> Config:
     """Fill in the defaults of `model`, and refuse settings that contradict each other."""
-    defaults = MODEL_DEFAULTS[model]
-    if settings.get("gamma") == 1:
-        defaults = {**defaults, "td_lambda": "off"}
-    if settings.get("eta") is not None:
-        defaults = {**defaults, "eta_floor": 0.01}
-    given = {key: value for key, value in settings.items() if value is not None}
-    config = Config(**overlay(defaults, {**given, "model": model}))
-    if config.gamma == 1 and config.td_lambda != "off":
-        raise RunError("td_lambda needs gamma below 1: lower gamma, or set td_lambda to off")
+    given = {key: value for key, value in settings.items() if value is not None} | {"model": model}
+    for_the_dual = given.keys() & {"solver", "unsampled"} or given.get("td_lambda", "off") != "off"
+    if model == "table" and for_the_dual:
+        given.setdefault("method", "paper")
+    paper = given.get("method") == "paper"
+    kinds = {"pictures": pictures, model: True, "paper": paper}
+    kinds["paper's table"] = paper and model == "table"
+    defaults = {"num_envs": max(given.get("workers", 1), Config.model_fields["num_envs"].default)}
+    for kind, own in DEFAULTS.items():
+        defaults |= own if kinds.get(kind) else {}
+    try:
+        config = Config.completed(given, defaults)
+    except ValueError as error:
+        raise RunError(str(error)) from None
     if config.solver == "newton" and model == "mlp":
         raise RunError("solver newton needs a linear value function: set model to fourier")
+    if config.own_encoder and model != "mlp":
+        raise RunError(f"model {model} takes no encoder: set model to mlp")
     if config.iteration_steps < config.num_envs:
         raise RunError(f"iteration_steps must be at least num_envs, which is {config.num_envs}")
     return config

@@ -1,33 +1,96 @@
 """Making environments, with a remedy when that fails."""
 
+import copy
+import inspect
 import warnings
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
+from fdiv_torch._imports import imported, parse_call
 from fdiv_torch.errors import RunError
 
 EnvFactory = Callable[..., gym.Env]
 
 
-def make_env(source: str | EnvFactory, kwargs: dict[str, Any]) -> gym.Env:
-    """From a Gymnasium id, `module:Id` or a factory."""
-    if isinstance(source, str):
-        return _from_id(source, kwargs)
-    env = source(**kwargs) if callable(source) else None
-    if not isinstance(env, gym.Env):
-        raise RunError(f"env must be an id, or a function that makes one gymnasium.Env: {source!r}")
+@dataclass
+class Recipe:
+    """How to make the environment of a run, in this process or another.
+
+    Attributes:
+        source: a Gymnasium id, `module:Id`, or a factory.
+        kwargs: its arguments. Each environment gets a copy of its own.
+        wrappers: calls such as "gymnasium.wrappers:FrameStackObservation(4)", innermost first.
+    """
+
+    source: str | EnvFactory
+    kwargs: dict[str, Any]
+    wrappers: tuple[str, ...] = ()
+    spec: EnvSpec | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        # Another process may not have the ids that this one has registered.
+        self.spec = gym.registry.get(self.source) if isinstance(self.source, str) else None
+
+    def fits(self) -> bool:
+        """Whether `source` is a factory that takes `kwargs`."""
+        return _takes(self.source, **self.kwargs)
+
+    def make(self, *, window: bool = True, filmed: bool = False) -> gym.Env:
+        """A new environment. It may open a `window`, or be `filmed` and render to arrays."""
+        source, kwargs = self.source, copy.deepcopy(self.kwargs)
+        if filmed and (isinstance(source, str) or _takes(source, render_mode=None)):
+            kwargs["render_mode"] = "rgb_array"
+        elif not window and kwargs.get("render_mode") == "human":
+            kwargs["render_mode"] = None
+        if isinstance(source, str):
+            if self.spec is not None:
+                gym.registry.setdefault(source, self.spec)
+            env = _from_id(source, kwargs)
+        else:
+            env = _from_factory(source, kwargs)
+        with suppress(AttributeError):  # For a factory that does not pass the mode on.
+            if filmed:
+                env.unwrapped.render_mode = "rgb_array"
+            elif not window and env.unwrapped.render_mode == "human":
+                env.unwrapped.render_mode = None
+        for call in self.wrappers:
+            env = _wrapped(env, call)
+        return env
+
+
+def _takes(factory: Any, /, **kwargs: Any) -> bool:
+    with suppress(TypeError, ValueError):
+        inspect.signature(factory).bind_partial(**kwargs)
+        return True
+    return False
+
+
+def _from_factory(factory: Any, kwargs: dict[str, Any]) -> gym.Env:
+    env = factory(**kwargs) if callable(factory) else factory
+    if not callable(factory) or not isinstance(env, gym.Env):
+        old = any(kind.__module__ == "gym.core" for kind in type(env).__mro__)
+        remedy = "; for the old Gym API, wrap it in shimmy.GymV21CompatibilityV0" if old else ""
+        raise RunError(
+            f"env must be an id, or a function that makes a gymnasium.Env, not {env!r:.80}{remedy}"
+        )
     return env
 
 
-def vectorise(envs: list[gym.Env]) -> gym.vector.VectorEnv:
-    """Step `envs` together, and leave their resets to the caller."""
-    if len({id(env.unwrapped) for env in envs}) < len(envs):
-        raise RunError("env must make a new environment each time that it is called")
-    makers = [partial(envs.__getitem__, index) for index in range(len(envs))]
-    return gym.vector.SyncVectorEnv(makers, copy=False, autoreset_mode="Disabled")
+def _wrapped(env: gym.Env, call: str) -> gym.Env:
+    path, args, kwargs = parse_call(call)
+    wrapper = imported(path, "wrapper")
+    try:
+        wrapped = wrapper(env, *args, **kwargs)
+    except (TypeError, ValueError, AssertionError, gym.error.Error) as error:
+        raise RunError(f"wrapper {call} failed: {error!r}") from error
+    if not isinstance(wrapped, gym.Env):
+        raise RunError(f"wrapper {call} must return a gymnasium.Env, not {wrapped!r:.80}")
+    return wrapped
 
 
 def _from_id(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
@@ -35,8 +98,9 @@ def _from_id(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
         raise RunError("no environment: name a config or --env ID; from Python, pass env=")
     try:
         # Gymnasium warns before it refuses a retired id. The refusal alone says it all.
+        # Its checker looks at the first step only, and refuses things that work here.
         with warnings.catch_warnings(record=True) as caught:
-            env = gym.make(env_id, **kwargs)
+            env = gym.make(env_id, **{"disable_env_checker": True, **kwargs})
     except (gym.error.DependencyNotInstalled, ImportError) as error:
         remedy = " (install it, or put its folder on PYTHONPATH)" if ":" in env_id else ""
         raise RunError(f"environment {env_id!r} cannot be loaded: {error}{remedy}") from error

@@ -15,8 +15,15 @@ class Chain(gym.Env):
     """
 
     def __init__(
-        self, states: int = 8, success_rate: float = 0.9, small: float = 2.0, large: float = 10.0
+        self,
+        states: int = 8,
+        success_rate: float = 0.9,
+        small: float = 2.0,
+        large: float = 10.0,
+        render_mode: None = None,
     ) -> None:
+        if render_mode is not None:
+            raise ValueError(f"Chain has no render_mode {render_mode!r}")
         if states < 1 or not 0 <= success_rate <= 1:
             raise ValueError("Chain needs states ≥ 1 and success_rate in [0, 1]")
         self.observation_space = gym.spaces.Discrete(states)

@@ -1,29 +1,43 @@
-"""Gymnasium spaces to and from the arrays that policies use."""
+"""Gymnasium spaces as plain data, and as lists of their simple parts."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import Env, Space, spaces
-from gymnasium.vector.utils import batch_space, iterate
 
 from fdiv_torch.errors import RunError
 
+Path = tuple[Any, ...]  # The keys and indices that lead to a part.
+MASK = "action_mask"
 
-def describe(space: Space) -> dict[str, Any]:
+
+def describe(space: Space, role: str = "observations") -> dict[str, Any]:
     """A space as plain data, which a checkpoint can hold. Unsupported kinds are refused."""
     if isinstance(space, spaces.Dict):
-        parts = [(key, describe(part)) for key, part in space.spaces.items()]
+        parts = [(_plain(key), describe(part, role)) for key, part in space.spaces.items()]
         return {"kind": "Dict", "parts": parts}
     if isinstance(space, spaces.Tuple):
-        return {"kind": "Tuple", "parts": [describe(part) for part in space.spaces]}
+        return {"kind": "Tuple", "parts": [describe(part, role) for part in space.spaces]}
     for kind, names in _ARGUMENTS.items():
         if isinstance(space, getattr(spaces, kind)):
             arguments = {name: np.asarray(getattr(space, name)).tolist() for name in names}
             return {"kind": kind, "dtype": str(space.dtype), **arguments}
     raise RunError(
-        f"{type(space).__name__} observations are not supported: use Box, Discrete, "
+        f"{type(space).__name__} {role} are not supported: use Box, Discrete, "
         "MultiDiscrete, MultiBinary, or a Tuple or Dict of those"
     )
+
+
+def _plain(key: Any) -> Any:
+    """An equal key of a built-in type. A checkpoint could not be opened with any other in it."""
+    if isinstance(key, str):
+        return str.encode(key).decode()
+    if isinstance(key, int | np.integer):
+        return int(key)
+    if isinstance(key, tuple):
+        return tuple(map(_plain, key))
+    raise RunError(f"the keys of a Dict space must be strings or integers, not {key!r}")
 
 
 _ARGUMENTS = {
@@ -36,6 +50,8 @@ _ARGUMENTS = {
 
 def rebuild(data: dict[str, Any]) -> Space:
     """The inverse of `describe`."""
+    # Discrete takes no dtype in older releases of Gymnasium.
+    typed = {} if data.get("dtype", "int64") == "int64" else {"dtype": data["dtype"]}
     match data["kind"]:
         case "Dict":
             return spaces.Dict([(key, rebuild(part)) for key, part in data["parts"]])
@@ -45,17 +61,19 @@ def rebuild(data: dict[str, Any]) -> Space:
             low, high = (np.array(data[end], dtype=data["dtype"]) for end in ("low", "high"))
             return spaces.Box(low, high, dtype=low.dtype.type)
         case "Discrete":
-            return spaces.Discrete(data["n"], start=data["start"])
+            return spaces.Discrete(data["n"], start=data["start"], **typed)
         case "MultiDiscrete":
-            return spaces.MultiDiscrete(data["nvec"], start=data["start"])
+            return spaces.MultiDiscrete(data["nvec"], start=data["start"], **typed)
     return spaces.MultiBinary(data["n"])
 
 
-def check_spaces(observations: Space, actions: Space) -> None:
-    """Refuse, by name, any space that training cannot use."""
-    describe(observations)
-    if not isinstance(actions, spaces.Discrete | spaces.Box):
-        raise RunError(f"{type(actions).__name__} actions are not supported: use Discrete or Box")
+def describe_both(observations: Space, actions: Space) -> list[dict[str, Any]]:
+    """Both spaces as plain data. Any that training cannot use is refused by name."""
+    described = [describe(observations), describe(actions, "actions")]
+    for role, space in (("observation", observations), ("action", actions)):
+        if spaces.flatdim(space) == 0:
+            raise RunError(f"the {role} space {space} is empty")
+    return described
 
 
 def require_same(env: Env, described: list[dict[str, Any]]) -> None:
@@ -65,73 +83,34 @@ def require_same(env: Env, described: list[dict[str, Any]]) -> None:
             raise RunError(f"the environment has {space}, but the policy needs {rebuild(data)}")
 
 
-class Observations:
-    """Encodes batches from a vector environment: as table indices, or as flat float32 rows."""
-
-    def __init__(self, space: Space, as_index: bool) -> None:
-        self.space, self.as_index = space, as_index
-        self.size = spaces.flatdim(space)
-        self.discrete = np.dtype(spaces.flatten_space(space).dtype).kind != "f"
-        self._batched = batch_space(space, 1)
-
-    def encode(self, batch: Any) -> np.ndarray:
-        """A fresh array, (n,) or (n, size), whatever the environment does with its own."""
-        if isinstance(self.space, spaces.Box):
-            return np.array(batch, dtype=np.float32).reshape(len(batch), self.size)
-        if self.as_index:
-            assert isinstance(self.space, spaces.Discrete)
-            return batch.astype(np.int64) - self.space.start
-        rows = [spaces.flatten(self.space, obs) for obs in iterate(self._batched, batch)]
-        return np.array(rows, dtype=np.float32)
-
-    def encode_one(self, obs: Any) -> np.ndarray:
-        """One observation, checked, as a batch of one."""
-        if not _fits(self.space, obs):
-            raise ValueError(f"obs must be one finite observation from {self.space}, got {obs!r}")
-        if isinstance(self.space, spaces.Box) or self.as_index:
-            return self.encode(np.asarray(obs)[None])
-        return np.array([spaces.flatten(self.space, obs)], dtype=np.float32)
+def simple_parts(space: Space, path: Path = ()) -> list[tuple[Path, Space]]:
+    """The spaces inside any nesting of Dict and Tuple, in the order of Gymnasium's `flatten`."""
+    if not isinstance(space, spaces.Dict | spaces.Tuple):
+        return [(path, space)]
+    inner = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+    return [found for key, part in inner for found in simple_parts(part, (*path, key))]
 
 
-def _fits(space: Space, obs: Any) -> bool:
-    """Like `space.contains`, but blind to the bounds and dtype of a Box, which few envs keep."""
+def assemble(space: Space, values: Sequence[Any] | Iterator[Any]) -> Any:
+    """One value for each of `simple_parts`, nested as `space` is."""
+    values = iter(values)
     if isinstance(space, spaces.Dict):
-        keyed = isinstance(obs, dict) and obs.keys() >= space.spaces.keys()
-        return keyed and all(_fits(part, obs[key]) for key, part in space.spaces.items())
+        return {key: assemble(part, values) for key, part in space.spaces.items()}
     if isinstance(space, spaces.Tuple):
-        sized = isinstance(obs, tuple | list) and len(obs) == len(space)
-        return sized and all(map(_fits, space.spaces, obs))
-    array = np.asarray(obs)
-    if array.shape != space.shape or array.dtype.kind not in "biuf" or not np.isfinite(array).all():
-        return False
-    if isinstance(space, spaces.Box):
-        return True
-    exact = array.astype(space.dtype)
-    return bool((exact == array).all()) and space.contains(exact)
+        return tuple(assemble(part, values) for part in space.spaces)
+    return next(values)
 
 
-class Actions:
-    """Decodes a policy's choices into what `env.step` takes.
+def options(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """For each integer of a discrete space, flattened: its least value, and how many it has."""
+    if isinstance(space, spaces.MultiBinary):
+        size = spaces.flatdim(space)
+        return np.zeros(size, np.int64), np.full(size, 2)
+    assert isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
+    count = space.n if isinstance(space, spaces.Discrete) else space.nvec
+    return np.ravel(space.start).astype(np.int64), np.ravel(count).astype(np.int64)
 
-    For a Box, [-1, 1] spans the bounds, and what lies outside is clipped. An axis with an infinite
-    bound keeps its own scale, centred on the point nearest to 0.
-    """
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
-        self.discrete = isinstance(space, spaces.Discrete)
-        self.size = spaces.flatdim(space)
-        if isinstance(space, spaces.Box):
-            self._low, self._high = low, high = space.low.astype(float), space.high.astype(float)
-            bounded = (low > -1e30) & (high < 1e30)  # The largest float often stands for infinity.
-            near, far = np.where(bounded, low, -1) / 2, np.where(bounded, high, 1) / 2
-            self._centre, self._radius = (far + near).clip(low, high), far - near
-
-    def decode(self, choices: np.ndarray) -> np.ndarray:
-        """(n,) indices or (n, size) numbers to a batch of actions."""
-        if isinstance(self.space, spaces.Discrete):
-            return choices + self.space.start
-        actions = self._centre + self._radius * choices.reshape(len(choices), *self._low.shape)
-        if np.dtype(self.space.dtype).kind != "f":
-            actions = actions.round()
-        return np.minimum(np.maximum(actions, self._low), self._high).astype(self.space.dtype)
+def has_mask(observations: Space) -> bool:
+    """Whether observations carry the mask of legal actions."""
+    return isinstance(observations, spaces.Dict) and MASK in observations.spaces

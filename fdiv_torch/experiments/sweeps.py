@@ -17,7 +17,7 @@ from fdiv_torch.experiments.curves import Curve, mean_curve, mean_interval
 from fdiv_torch.experiments.workers import run_here, run_on_ray
 from fdiv_torch.records import monitoring
 from fdiv_torch.records.files import claimed, read_csv, replace_file, safe_name, write_csv
-from fdiv_torch.training.loop import SUMMARY
+from fdiv_torch.records.folder import SUMMARY
 
 Runs = list[dict[str, Any]]
 

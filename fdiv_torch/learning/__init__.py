@@ -1,6 +1,13 @@
-"""A batch in, a better policy out. Tensors only."""
+"""A batch in, a better policy out. Tensors only: the modules and the batches are yours."""
 
-from fdiv_torch.learning.learner import Learner
-from fdiv_torch.learning.settings import Settings
+from typing import TYPE_CHECKING
 
-__all__ = ["Learner", "Settings"]
+from fdiv_torch._lazy import lazy_exports
+
+__all__ = ["Learner", "TableLearner"]
+
+if TYPE_CHECKING:
+    from fdiv_torch.learning.learner import Learner
+    from fdiv_torch.learning.tables import TableLearner
+else:
+    __getattr__ = lazy_exports(__name__, {"learner": ["Learner"], "tables": ["TableLearner"]})

@@ -1,99 +1,125 @@
-"""Policy improvement: move the policy by the weights."""
+"""Policy improvement for a network: one actor for every distribution."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
+from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.forms import inputs_for
+from fdiv_torch._math.trees import Obs, each, parts, take
+from fdiv_torch.divergences import FDivergence, slope_at
 from fdiv_torch.errors import RunError
-from fdiv_torch.improvement import categorical_policy_loss, gaussian_policy_loss, reweight_table
+from fdiv_torch.improvement import policy_loss
+from fdiv_torch.learning.base import Figures
 from fdiv_torch.learning.settings import Settings
-from fdiv_torch.models import GaussianPolicy, SoftmaxPolicy, TablePolicy
+from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.solvers._adam import ClippedAdam
-from fdiv_torch.solvers._parameters import gradient, trained
-from fdiv_torch.transitions import Transitions
+from fdiv_torch.solvers._parameters import flatten, gradient, trained
 
-_UNIT_GAUSSIAN_ENTROPY = math.log(2 * math.pi * math.e) / 2
+LossOf = Callable[[Tensor, Tensor], Tensor]  # Of some rows' log-probabilities, and their indices.
 
-
-class TableActor:
-    """Reweights a table exactly, by (12)."""
-
-    def __init__(self, net: TablePolicy, config: Settings) -> None:
-        self.net, self._config = net, config
-        self.optimizer = nn.Module()  # It has no state to store.
-
-    def improve(
-        self, batch: Transitions, mask: Tensor | None, weights: Tensor, generator: torch.Generator
-    ) -> dict[str, float]:
-        """Update the policy, and return figures to log."""
-        net = self.net
-        entropy = _entropy(net(batch.obs).clamp(min=-1e6), mask)
-        net.probs = reweight_table(net.probs, batch, weights, self._config.unsampled)
-        return {"entropy": entropy.item()}
+_CLIP = 100.0
+_SHARE = 0.2  # Of the bound. A policy that moves further has its learning rate cut.
+_SPREAD_STRIDE = 3.0  # How many times further than its fit σ goes.
+_ROWS_FOR_AN_E_FOLD = 50_000  # Of the floor under σ.
 
 
-class NetworkActor:
-    """Fits a network to the weights, by a few Adam steps."""
+class Actor(nn.Module):
+    """Fits a policy network by a few Adam steps.
 
-    def __init__(self, net: SoftmaxPolicy | GaussianPolicy, config: Settings) -> None:
-        self.net, self._config = net, config
-        self.optimizer = ClippedAdam(trained(net), config.policy_lr)
+    Its methods take `rows`: the inputs, the actions and, if there is one, the mask.
+    """
 
-    def improve(
-        self, batch: Transitions, mask: Tensor | None, weights: Tensor, generator: torch.Generator
-    ) -> dict[str, float]:
-        """Update the policy, and return figures to log."""
-        net, optimizer = self.net, self.optimizer
-        with torch.no_grad():
-            old = net(batch.obs)  # With the statistics that the actions were chosen under.
-        net.normalizer.update(batch.obs)
-        # A critic that is not fully solved leaves the mean a little off 1.
-        columns = [net.normalizer(batch.obs), old, batch.action, (weights / weights.mean()).to(old)]
-        if isinstance(net, GaussianPolicy):
-            old_log_std, columns[2] = net.log_std.detach().clone(), batch.action.to(old)
-            entropy = (old_log_std + _UNIT_GAUSSIAN_ENTROPY).sum()
+    brake: Tensor
+    floor: Tensor
+
+    def __init__(self, policy: nn.Module, settings: Settings) -> None:
+        super().__init__()
+        self.policy, self._settings = policy, settings
+        self.optimizer = ClippedAdam(trained(policy), settings.policy_lr, _CLIP)
+        self.register_buffer("brake", torch.tensor(1.0))
+        self.register_buffer("floor", torch.tensor(math.inf))
+        self._log_stds = [p for name, p in policy.named_parameters() if name.endswith("log_std")]
+
+    def measure(self, inputs: Obs, action: Tensor, *mask: Tensor) -> tuple[Tensor, Tensor]:
+        """(N,) log-probabilities, and the mean entropy."""
+        if isinstance(self.policy, NetworkPolicy):
+            distribution: Any = self.policy.given(inputs, *mask)
         else:
-            entropy = _entropy(old, mask)
-            columns += [] if mask is None else [mask]
-        parts = _shuffled(columns, self._config.minibatch, generator)
-        for obs, before, *rest in islice(parts, self._config.policy_steps):
-            after = net.layers(obs)
-            if isinstance(net, GaussianPolicy):
-                loss = gaussian_policy_loss(after, net.log_std, before, old_log_std, *rest)
-            else:
-                loss = categorical_policy_loss(after, before, *rest)
-                loss = loss.sub(_entropy(after, *rest[2:]), alpha=self._config.entropy_bonus)
+            distribution = self.policy(inputs_for(self.policy, inputs), *mask)
+        if not hasattr(distribution, "log_prob"):
+            raise TypeError(
+                "policy must return a distribution, such as torch.distributions.Categorical, not "
+                f"a {type(distribution).__name__}"
+            )
+        log_prob, rows = distribution.log_prob(action), action.shape[0]
+        if log_prob.shape[:1] != (rows,) or log_prob.numel() > action.numel():
+            raise ValueError(
+                f"action {tuple(action.shape)} does not fit the policy's distribution, which gave "
+                f"log_prob {tuple(log_prob.shape)}"
+            )
+        log_prob = log_prob if log_prob.ndim == 1 else log_prob.flatten(1).sum(1)
+        try:
+            return log_prob, distribution.entropy().sum() / rows
+        except NotImplementedError:  # As for a squashed Gaussian. This estimate gives no bonus.
+            return log_prob, -log_prob.detach().mean()
+
+    @torch.no_grad()
+    def survey(self, rows: tuple[Obs, ...]) -> tuple[Tensor, float]:
+        """`measure` for a batch of any size."""
+        found = [self.measure(*each(itemgetter(span), rows)) for span in parts(rows[0])]
+        entropy = sum(len(log_prob) * float(mean) for log_prob, mean in found) / len(rows[1])
+        return torch.cat([log_prob for log_prob, _ in found]), entropy
+
+    def fit(
+        self,
+        rows: tuple[Obs, ...],
+        old: Tensor,
+        loss_of: LossOf,
+        steps: int,
+        pace: float,
+        div: FDivergence,
+        generator: torch.Generator | None,
+    ) -> Figures:
+        """Minimise `loss_of` less the entropy bonus, from the log-probabilities `old`."""
+        settings, optimizer, action = self._settings, self.optimizer, rows[1]
+        optimizer.lr = settings.policy_lr * float(self.brake) / pace
+        bonus = settings.entropy_bonus / action[0].numel()
+        log_stds = [p.detach().clone() for p in self._log_stds]
+        for indices in islice(shuffled(action, settings.minibatch, generator), steps):
+            log_prob, entropy = self.measure(*take(rows, indices))
+            loss = loss_of(log_prob, indices).sub(entropy, alpha=bonus)
             optimizer.step(gradient(loss, optimizer.moved))
-        if not all(p.isfinite().all() for p in optimizer.moved):
+        if not math.isfinite(flatten(optimizer.moved).sum()):
             raise RunError(
                 "the policy network overflowed: lower policy_lr, or the size of the step"
             )
-        return {"entropy": entropy.item(), "policy_loss": loss.item()}
+
+        flat = torch.full_like(old, slope_at(div, 1.0))  # Leaves f alone, less its tangent at 1.
+        moved = float(policy_loss(self.survey(rows)[0], old, flat, div, 1.0)) + float(flat[0])
+        if settings.bound is not None and settings.method == "default":
+            # Past its share of the bound, a network is fitting noise or overshooting.
+            room = _SHARE * settings.bound / math.sqrt(pace) / max(moved, 1e-12)
+            self.brake.mul_(min(max(math.sqrt(room), 0.5), 1.3)).clamp_(1e-3, 1)
+        # All rows speak to σ, so its gradient is far less noisy than that of the means.
+        # Left to itself it can vanish before the policy has found anything, so it has a floor.
+        for log_std, before in zip(self._log_stds, log_stds, strict=True):
+            self.floor.clamp_(max=before.min())
+            lowest = self.floor - len(action) / _ROWS_FOR_AN_E_FOLD
+            log_std.detach().lerp_(before, 1 - _SPREAD_STRIDE).clamp_(min=lowest)
+        self.floor -= len(action) / _ROWS_FOR_AN_E_FOLD
+        figures = {"policy_loss": loss.item(), "policy_divergence": moved}
+        if self._log_stds:
+            figures["policy_std"] = float(flatten(self._log_stds).mean().exp())
+        return figures
 
 
-def make_actor(
-    net: TablePolicy | SoftmaxPolicy | GaussianPolicy, config: Settings
-) -> TableActor | NetworkActor:
-    """The actor that suits `net`."""
-    return TableActor(net, config) if isinstance(net, TablePolicy) else NetworkActor(net, config)
-
-
-def _shuffled(
-    columns: list[Tensor], size: int, generator: torch.Generator
-) -> Iterator[tuple[Tensor, ...]]:
-    """Minibatches of about `size` rows, pass after pass."""
-    rows = len(columns[0])
+def shuffled(column: Tensor, size: int, generator: torch.Generator | None) -> Iterator[Tensor]:
+    """Indices of about `size` rows of `column`, pass after pass."""
     while True:
-        order = torch.randperm(rows, generator=generator)
-        parts = (column.index_select(0, order).tensor_split(-(-rows // size)) for column in columns)
-        yield from zip(*parts, strict=True)
-
-
-def _entropy(logits: Tensor, mask: Tensor | None = None) -> Tensor:
-    if mask is not None:
-        logits = logits.masked_fill(~mask, -1e9)
-    log_probs = logits.log_softmax(1)
-    return (log_probs.exp() * log_probs).sum() / -len(logits)
+        order = torch.randperm(len(column), generator=generator).to(column.device)
+        yield from order.tensor_split(-(-len(column) // size))

@@ -1,24 +1,94 @@
-"""What a learner can be told."""
+"""What a learner can be told: types, ranges and defaults. It loads no PyTorch."""
 
-from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+MAX_ITERATION_STEPS = 10_000_000
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """Each has the meaning of the config key of its name."""
+def _number(value: Any) -> Any:
+    """Read flags such as "1e5", and keep true from passing for 1."""
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    for parse in (int, float) if isinstance(value, str) else ():
+        try:
+            return parse(value)
+        except ValueError:
+            continue
+    return value
 
-    bound: float | None = 0.1
-    eta: float | None = None
-    eta_decay: float = 1.0
-    eta_floor: float = 0.1
-    gamma: float = 0.995
-    td_lambda: float | Literal["off"] = 0.9
+
+Real = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Positive = Annotated[Real, Field(gt=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Fraction = Annotated[Real, Field(ge=0, le=1)]
+
+
+class Settings(BaseModel):
+    """The keyword arguments of the learners. Each is also a config key."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    method: Literal["default", "paper"] = "default"
+    """paper moves the policy by the dual's weights on each batch, as Algorithm 1 does."""
+    bound: Positive | None = 0.2
+    """The divergence that each update aims at. It replaces eta."""
+    eta: Positive | None = None
+    """The first temperature, in units of reward. It replaces bound."""
+    eta_decay: Annotated[Positive, Field(le=1)] = 1.0
+    """Multiplies eta after each iteration."""
+    eta_floor: Fraction = 0.0
+    """η stays above this fraction of eta (by default 0.01) or, with a bound, of its recent peak."""
+    gamma: Fraction = 0.99
+    """The discount. 1 is the paper's average reward."""
+    td_lambda: Fraction | Literal["off"] = 0.9
+    """λ of the detached return targets. off is the paper's one-step dual."""
+
+    iteration_steps: Annotated[Count, Field(le=MAX_ITERATION_STEPS)] = 512
+    """Environment steps for each policy update, at first."""
+    growth: Annotated[Real, Field(ge=1, le=1000)] = 8.0
+    """How many times larger batches get, and rates lower. 1 if iteration_steps is given."""
     solver: Literal["adam", "newton"] = "adam"
+    """adam, or newton for table and fourier. For a table it implies method paper."""
     unsampled: Literal["baseline", "keep"] = "baseline"
-    minibatch: int = 256
-    critic_steps: int = 30
-    critic_lr: float = 0.005
-    policy_steps: int = 20
-    policy_lr: float = 0.0015
-    entropy_bonus: float = 0.01
+    """In the paper's table, an unsampled action gets weight 1 (baseline) or stays put (keep)."""
+
+    minibatch: Count = 256
+    """Rows for each gradient step of a network."""
+    critic_steps: Count = 30
+    """Gradient steps of an mlp value function, for every iteration_steps rows."""
+    critic_lr: Positive = 0.005
+    """Their first learning rate."""
+    policy_steps: Count = 20
+    """Gradient steps of a policy network, for every iteration_steps rows."""
+    policy_lr: Positive = 0.003
+    """Their first learning rate."""
+    entropy_bonus: Annotated[Real, Field(ge=0)] = 0.01
+    """Keeps a policy network from becoming deterministic too soon."""
+
+    @classmethod
+    def completed(cls, given: dict[str, Any], defaults: dict[str, Any] | None = None) -> Self:
+        """`given` over `defaults`, with the defaults that follow from what was given."""
+        given = {key: value for key, value in given.items() if value is not None}
+        implied: dict[str, Any] = {}
+        if "eta" in given:
+            if "bound" in given:
+                raise ValueError("eta and bound are alternatives: give one")
+            implied |= {"bound": None, "eta_floor": 0.01}
+        if given.get("gamma") == 1:
+            implied["td_lambda"] = "off"
+        if "iteration_steps" in given:
+            implied["growth"] = 1
+        settings = cls(**(defaults or {}) | implied | given)
+        if settings.gamma == 1 and settings.td_lambda != "off":
+            raise ValueError("td_lambda needs gamma below 1: lower gamma, or set td_lambda to off")
+        return settings
+
+
+# Where a kind of learner has defaults of its own.
+PAPER = {"bound": 0.1, "eta_floor": 0.1, "td_lambda": "off", "growth": 1}
+TABLE = {"iteration_steps": 500, "td_lambda": "off", "growth": 8}

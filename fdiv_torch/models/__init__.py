@@ -1,7 +1,7 @@
 """Features, value functions and policy networks."""
 
 from fdiv_torch.models.features import FourierFeatures, Normalizer, OneHot
-from fdiv_torch.models.policies import GaussianPolicy, SoftmaxPolicy, TablePolicy
+from fdiv_torch.models.policies import GaussianPolicy, NetworkPolicy, SoftmaxPolicy, TablePolicy
 from fdiv_torch.models.values import LinearValue, MLPValue
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "GaussianPolicy",
     "LinearValue",
     "MLPValue",
+    "NetworkPolicy",
     "Normalizer",
     "OneHot",
     "SoftmaxPolicy",

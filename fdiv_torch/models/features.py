@@ -5,6 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.trees import Obs
+
+_CLIP = 10
+_TRUSTED = 100  # Rows.
+
 
 class OneHot(nn.Module):
     """(N,) integers to (N, size). For many states `nn.Embedding(size, 1)` is the cheaper value."""
@@ -39,28 +44,45 @@ class FourierFeatures(nn.Module):
 
 
 class Normalizer(nn.Module):
-    """Standardises (N, size) inputs and clips them at ±10. Only `update` moves the statistics."""
+    """Standardises (N, size) inputs and clips them at ±10. Only `update` moves the statistics.
+
+    With a `key`, inputs are dicts, and only that entry is standardised.
+    """
 
     count: Tensor
     mean: Tensor
     std: Tensor
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, key: str | None = None) -> None:
         super().__init__()
+        self.key = key
         self.register_buffer("count", torch.tensor(0))
         self.register_buffer("mean", torch.zeros(size))
         self.register_buffer("std", torch.ones(size))
 
-    def forward(self, obs: Tensor) -> Tensor:
+    def forward(self, obs: Obs) -> Obs:
+        rows, std = obs if self.key is None else obs[self.key], self.std
         # An input that has never varied has std 0, and passes with its own scale.
-        return ((obs - self.mean) / torch.where(self.std > 0, self.std, 1)).clamp(-10, 10)
+        rows = ((rows - self.mean) / torch.where(std > 0, std, 1)).clamp(-_CLIP, _CLIP)
+        return rows if self.key is None else {**obs, self.key: rows}
 
     @torch.no_grad()
-    def update(self, obs: Tensor) -> None:
-        """Add (N, size) rows to the running mean and standard deviation."""
-        self.count += len(obs)
-        new = len(obs) / int(self.count)
-        std, mean = torch.std_mean(obs, 0, correction=0)
+    def update(self, obs: Obs) -> None:
+        """Add (N, size) rows to the running mean and standard deviation.
+
+        A value counts as no more than ten deviations out, since running moments would never
+        forget a glitch. Until there are moments to trust, the batch's outer hundredth sets that.
+        """
+        rows = (obs if self.key is None else obs[self.key]).to(self.mean.dtype)
+        centre, usual = self.mean, self.std
+        if self.count < _TRUSTED:
+            centre = rows.median(0).values
+            usual = (rows - centre).abs().topk(len(rows) // 100 + 1, 0).values[-1]
+        reach = _CLIP * torch.where(usual > 0, usual, 1)
+        rows = rows.clamp(centre - reach, centre + reach)
+        self.count += len(rows)
+        new = len(rows) / int(self.count)
+        std, mean = torch.std_mean(rows, 0, correction=0)
         shift = mean - self.mean
         within = torch.hypot((1 - new) ** 0.5 * self.std, new**0.5 * std)
         self.std.copy_(torch.hypot(within, (new * (1 - new)) ** 0.5 * shift))

@@ -1,11 +1,15 @@
-"""Policies as plain modules, from a batch of inputs to the parameters of a distribution."""
+"""Policies as plain modules. Called, they give logits or means; `distribution` gives actions."""
 
+import math
 from collections.abc import Sequence
+from itertools import groupby
 
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch.models._mlp import mlp
+from fdiv_torch._math.trees import Obs, each
+from fdiv_torch.models._mlp import Activation, mlp
+from fdiv_torch.models.distributions import Categorical, Distribution, Gaussian, Joint
 from fdiv_torch.models.features import Normalizer
 
 
@@ -22,27 +26,92 @@ class TablePolicy(nn.Module):
     def forward(self, obs: Tensor) -> Tensor:
         return self.probs.index_select(0, obs).log()
 
+    def distribution(self, obs: Tensor, mask: Tensor | None = None) -> Categorical:
+        """Over the actions that the (N, actions) `mask` allows."""
+        return Categorical(self(obs), mask)
 
-class SoftmaxPolicy(nn.Module):
+
+class NetworkPolicy(nn.Module):
+    """Raw observations to the logits of some discrete choices, then the means of some reals.
+
+    An action is (N,) indices for one choice alone, and else (N, choices + reals) numbers.
+
+    Args:
+        inputs: the numbers in an observation or, with an `encoder`, in its output.
+        choices: the number of options of each choice.
+        reals: the number of real actions. Their `log_std` is shared by all states.
+        hidden, activation: of the layers.
+        encoder: a module between the normalizer and the layers.
+        normalizer: by default a new one, or none with an `encoder`.
+    """
+
+    log_std: nn.Parameter | None
+
+    def __init__(
+        self,
+        inputs: int,
+        choices: Sequence[int] = (),
+        reals: int = 0,
+        hidden: Sequence[int] = (64, 64),
+        *,
+        activation: Activation = "tanh",
+        encoder: nn.Module | None = None,
+        normalizer: Normalizer | None = None,
+    ) -> None:
+        super().__init__()
+        if not choices and reals < 1:
+            raise ValueError("a policy needs some choices or some reals")
+        self.choices, self.encoder = tuple(choices), encoder
+        self.normalizer = Normalizer(inputs) if normalizer is encoder is None else normalizer
+        self.layers = mlp(inputs, hidden, sum(choices) + reals, activation)
+        self.register_parameter("log_std", nn.Parameter(torch.zeros(reals)) if reals else None)
+
+    def forward(self, obs: Obs) -> Tensor:
+        return self._outputs(self._normalized(obs))
+
+    def distribution(self, obs: Obs, mask: Tensor | None = None) -> Distribution:
+        """Over the actions that `mask` allows: (N, sum of choices), true for each legal option."""
+        return self.given(self._normalized(obs), mask)
+
+    def given(self, inputs: Obs, mask: Tensor | None = None) -> Distribution:
+        """`distribution`, for observations that have been through the normalizer already."""
+        outputs = self._outputs(inputs)
+        if self.log_std is None and len(self.choices) == 1:
+            return Categorical(outputs, mask)
+        if self.log_std is not None and not self.choices:
+            return Gaussian(outputs, self.log_std)
+        parts: list[Categorical | Gaussian] = []
+        widths, start = [], 0
+        for options, alike in groupby(self.choices):
+            shape = len(list(alike)), options
+            span = slice(start, start := start + math.prod(shape))
+            legal = None if mask is None else mask[:, span].unflatten(1, shape)
+            parts.append(Categorical(outputs[:, span].unflatten(1, shape), legal))
+            widths.append(shape[0])
+        if self.log_std is not None:
+            parts.append(Gaussian(outputs[:, start:], self.log_std))
+            widths.append(len(self.log_std))
+        return Joint(parts, widths)
+
+    def _normalized(self, obs: Obs) -> Obs:
+        return obs if self.normalizer is None else self.normalizer(obs)
+
+    def _outputs(self, inputs: Obs) -> Tensor:
+        layers, encoder = self.layers, self.encoder
+        *_, head = layers
+        inputs = each(lambda leaf: leaf.to(head.weight.dtype), inputs)
+        return layers(inputs if encoder is None else encoder(inputs))
+
+
+class SoftmaxPolicy(NetworkPolicy):
     """(N, inputs) raw observations to (N, actions) logits."""
 
     def __init__(self, inputs: int, actions: int, hidden: Sequence[int] = (64, 64)) -> None:
-        super().__init__()
-        self.normalizer = Normalizer(inputs)
-        self.layers = mlp(inputs, hidden, actions)
-
-    def forward(self, obs: Tensor) -> Tensor:
-        return self.layers(self.normalizer(obs))
+        super().__init__(inputs, [actions], 0, hidden, activation="silu")
 
 
-class GaussianPolicy(nn.Module):
+class GaussianPolicy(NetworkPolicy):
     """(N, inputs) raw observations to (N, actions) means. `log_std` is shared by all states."""
 
     def __init__(self, inputs: int, actions: int, hidden: Sequence[int] = (64, 64)) -> None:
-        super().__init__()
-        self.normalizer = Normalizer(inputs)
-        self.layers = mlp(inputs, hidden, actions)
-        self.log_std = nn.Parameter(torch.zeros(actions))
-
-    def forward(self, obs: Tensor) -> Tensor:
-        return self.layers(self.normalizer(obs))
+        super().__init__(inputs, [], actions, hidden, activation="silu")

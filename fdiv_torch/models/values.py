@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch._math.checks import working_dtype
-from fdiv_torch.models._mlp import mlp
+from fdiv_torch._math.trees import Obs
+from fdiv_torch.models._mlp import Activation, mlp
 
 
 class LinearValue(nn.Module):
@@ -26,29 +27,49 @@ class LinearValue(nn.Module):
         return self.head(self.features(obs).to(self.head.weight.dtype))
 
 
-class MLPValue(nn.Module):
-    """v(s) = shift + scale·mlp(s), so that one learning rate suits rewards of any size."""
+class ScaledValue(nn.Module):
+    """v(s) = shift + scale·layers(s), so that one learning rate suits rewards of any size."""
 
     shift: Tensor
     scale: Tensor
 
-    def __init__(self, inputs: int, hidden: Sequence[int] = (64, 64)) -> None:
+    def __init__(self, layers: nn.Module) -> None:
         super().__init__()
-        self.layers = mlp(inputs, hidden, 1)
-        self.register_buffer("shift", torch.tensor(0.0))
-        self.register_buffer("scale", torch.tensor(1.0))
+        self.layers = layers
+        like = next(layers.parameters(), torch.empty(0))
+        self.register_buffer("shift", like.new_zeros((), dtype=working_dtype(like)))
+        self.register_buffer("scale", self.shift + 1)
 
-    def forward(self, obs: Tensor) -> Tensor:
+    def forward(self, obs: Obs) -> Tensor:
         output = self.layers(obs)  # Under autocast, half precision could not hold the shift.
         return torch.addcmul(self.shift, self.scale, output.to(working_dtype(output)))
 
     @torch.no_grad()
     def rescale(self, shift: float, scale: float) -> None:
-        """Change the output's units and leave v as it is (PopArt; van Hasselt et al., 2016)."""
+        """Change the output's units and leave v as it is (PopArt; van Hasselt et al., 2016).
+
+        That takes layers which end in an `nn.Linear`. With others, v changes with its units.
+        """
         if not scale > 0:
             raise ValueError(f"scale must be positive, got {scale}")
-        weight, bias = self.layers[-1].parameters()
-        weight.mul_(self.scale / scale)
-        bias.copy_((self.scale * bias + self.shift - shift) / scale)
+        *_, last = self.layers.modules()
+        if isinstance(last, nn.Linear) and last.out_features == 1 and last.bias is not None:
+            last.weight.mul_(self.scale / scale)
+            last.bias.copy_((self.scale * last.bias + self.shift - shift) / scale)
         self.shift.fill_(shift)
         self.scale.fill_(scale)
+
+
+class MLPValue(ScaledValue):
+    """A `ScaledValue` of (N, inputs) numbers, or of an `encoder` that gives that many."""
+
+    def __init__(
+        self,
+        inputs: int,
+        hidden: Sequence[int] = (64, 64),
+        *,
+        activation: Activation = "silu",
+        encoder: nn.Module | None = None,
+    ) -> None:
+        layers = mlp(inputs, hidden, 1, activation)
+        super().__init__(layers if encoder is None else nn.Sequential(encoder, layers))

@@ -1,6 +1,7 @@
 """The checkpoint file: tensors and plain data, with a format version."""
 
 import io
+import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,9 +13,9 @@ import torch
 from fdiv_torch.errors import RunError
 from fdiv_torch.records.files import replace_file
 
-NAME = "checkpoint.pt"
+NAME, BEST = "checkpoint.pt", "best.pt"
 FORMAT = "fdiv_torch.checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 def save(path: Path, state: dict[str, Any]) -> None:
@@ -41,12 +42,26 @@ def load(path: Path) -> dict[str, Any]:
         raise RunError(f"{path}: cut off, damaged or not an fdiv_torch checkpoint") from error
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise RunError(f"{path}: not an fdiv_torch checkpoint")
-    if (version := state.get("format_version")) != VERSION:
+    if (version := state.get("format_version")) == 1:
+        with unpacking(path):
+            return _from_version_1(state)
+    if version != VERSION:
         raise RunError(
             f"{path}: format version {version} is newer than the {VERSION} that this release "
             "reads; upgrade fdiv-torch"
         )
     return state
+
+
+def locate(folder: str | os.PathLike[str], best: bool = False) -> Path:
+    """The checkpoint that a user means by a run's folder, or by the file itself."""
+    path = Path(folder).expanduser()
+    if not best:
+        return path if path.is_file() else path / NAME
+    run = path.parent if path.is_file() else path
+    if (run / NAME).is_file() and not (run / BEST).is_file():
+        raise RunError(f"{run} has no best policy: train with eval_every to keep one")
+    return run / BEST
 
 
 @contextmanager
@@ -56,5 +71,21 @@ def unpacking(path: Path) -> Iterator[None]:
         yield
     except RunError as error:
         raise RunError(f"{path}: {error}") from error
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise RunError(f"{path}: incomplete or inconsistent checkpoint: {error!r:.200}") from error
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Its networks had SiLU and no encoder, its batches one size, and its tables no counts."""
+    config, counts, critic = state["config"], state["counts"], state["critic"]
+    method = "paper" if config["model"] == "table" else "default"
+    config = config | {"activation": "silu", "encoder": "flat", "growth": 1, "method": method}
+    kept = ("dual.", "optimizer.")
+    learner = {f"critic.{key}": value for key, value in critic.items() if key.startswith(kept)}
+    learner |= {f"actor.optimizer.{key}": value for key, value in state["policy_optimizer"].items()}
+    learner |= {
+        "seen": torch.tensor(counts["env_steps"]),
+        "temperature.updates": torch.tensor(counts["iteration"]),
+        "temperature.peak": critic["peak_eta"],
+    }
+    return state | {"config": config, "learner": learner, "masked": False, "statistics": []}

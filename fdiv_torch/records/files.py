@@ -15,19 +15,27 @@ from filelock import FileLock, Timeout
 from fdiv_torch.errors import RunError
 
 
-def replace_file(path: Path, data: bytes) -> None:
-    """After a kill or a full disk, `path` holds either its old contents or `data`."""
+@contextmanager
+def drafted(path: Path) -> Iterator[Path]:
+    """Yield a file to write. After a kill or an error, `path` is as it was; else it is this one."""
     draft = path.with_name(f".{path.name}.draft")
     try:
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
+        draft.write_bytes(b"")
+        yield draft
+        with draft.open("rb+") as file:
             os.fsync(file.fileno())
         os.replace(draft, path)
     except OSError as error:
+        raise RunError(f"{path}: cannot write: {error.strerror or error}") from error
+    finally:
         with suppress(OSError):
             draft.unlink()
-        raise RunError(f"{path}: cannot write: {error.strerror}") from error
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """After a kill or a full disk, `path` holds either its old contents or `data`."""
+    with drafted(path) as draft:
+        draft.write_bytes(data)
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], columns: Iterable[str]) -> None:

@@ -1,21 +1,14 @@
 """What a run reports as it goes: metrics.csv, TensorBoard events and a progress bar."""
 
 import csv
-import textwrap
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard.summary import hparams, text
 from tqdm import tqdm
 
-from fdiv_torch.config.files import to_toml
 from fdiv_torch.config.settings import Config
+from fdiv_torch.records.events import Events
 from fdiv_torch.records.files import read_csv, write_csv
 
 NAME = "metrics.csv"
@@ -45,51 +38,53 @@ _TAGS = {
     "solver_steps": "solver/steps",
     "converged": "solver/converged",
     "skipped_updates": "solver/skipped_updates",
+    "explained_variance": "losses/explained_variance",
+    "policy_divergence": "policy/divergence",
+    "policy_std": "policy/std",
+    "eval_return": "eval/mean_return",
+    "eval_length": "eval/mean_length",
 }
 
 
-@contextmanager
-def monitor(
-    folder: Path, config: Config, steps: int, progress: bool
-) -> Iterator[Callable[[Row], None]]:
-    """Yield a function that logs one iteration of a run that has taken `steps` steps so far.
+class Monitor:
+    """Logs a run that has come `done` of `total` along the column `clock`.
 
     What was logged past that point is dropped, since the run is about to take those steps again.
-    The events are rebuilt from the rows that remain, so that the two always agree.
     """
-    path = folder / NAME
-    earlier = read_csv(path) if path.exists() else []
-    earlier = [_whole(row) for row in earlier if row.get("env_steps", steps + 1) <= steps]
-    write_csv(path, earlier, _TAGS)
-    for stale in folder.glob("events.out.tfevents.*.fdiv"):
-        stale.unlink()
-    total = max(config.steps, steps)
-    with (
-        path.open("a", newline="", buffering=1) as table,
-        (folder / f"events.out.tfevents.{time.time():.6f}.fdiv").open("wb", buffering=0) as events,
-        tqdm(total=total, initial=steps, unit="step", mininterval=0.5, disable=not progress) as bar,
-    ):
-        # Unlike SummaryWriter this needs no thread, so a kill or a full disk loses nothing queued.
-        records, rows = RecordWriter(events), csv.DictWriter(table, list(_TAGS))
-        opened = time.time() - (earlier[-1]["seconds"] if earlier else 0)
 
-        def record(seconds: float = 0, **event: Any) -> None:
-            records.write(Event(wall_time=opened + seconds, **event).SerializeToString())
+    def __init__(
+        self, folder: Path, config: Config, clock: str, done: int, total: int, progress: bool
+    ) -> None:
+        path, self._clock, self._total = folder / NAME, clock, max(total, done)
+        earlier = read_csv(path) if path.exists() else []
+        write_csv(path, [_whole(row) for row in earlier if row.get(clock, done + 1) <= done], _TAGS)
+        with ExitStack() as stack:
+            table = stack.enter_context(path.open("a", newline="", buffering=1))
+            self._rows = csv.DictWriter(table, list(_TAGS))
+            self._events = stack.enter_context(closing(Events(folder, config, done)))
+            bar = tqdm(
+                total=self._total,
+                initial=done,
+                unit="step",
+                mininterval=0.5,
+                disable=not progress,
+            )
+            self._bar = stack.enter_context(bar)
+            self.close = stack.pop_all().close
 
-        def log(row: Row) -> None:
-            rows.writerow(row)
-            record(row["seconds"], step=int(row["env_steps"]), summary=_scalars(row))
-            shown: Row = {key: row[key] for key in ("mean_return", "score") if key in row}
-            bar.set_postfix(shown, refresh=False)
-            bar.update(min(row["env_steps"], total) - bar.n)
+    def advance(self, steps: int) -> None:
+        """Move the progress bar."""
+        self._bar.update(min(steps, self._total - self._bar.n))
 
-        record(file_version="brain.Event:2")
-        record(session_log=SessionLog(status=SessionLog.START))  # An open TensorBoard starts over.
-        for summary in _settings(config):
-            record(summary=summary)
-        for row in earlier:
-            record(row["seconds"], step=int(row["env_steps"]), summary=_scalars(row))
-        yield log
+    def log(self, row: Row) -> None:
+        """Record one iteration."""
+        self._rows.writerow(row)
+        tagged = {tag: value for key, value in row.items() if (tag := _TAGS[key])}
+        self._events.scalars(int(row[self._clock]), tagged)
+        shown: Row = {
+            key: row[key] for key in ("mean_return", "score", "eval_return") if key in row
+        }
+        self._bar.set_postfix(shown, refresh=False)
 
 
 def verdict(summary: dict[str, Any]) -> str:
@@ -97,6 +92,8 @@ def verdict(summary: dict[str, Any]) -> str:
     line = f"{summary['env_steps']} steps in {summary['seconds']:.1f} s."
     if summary["mean_return"] is not None:
         line += f" Mean return {summary['mean_return']:.5g}."
+    if "best_return" in summary:
+        line += f" Best return in evaluation {summary['best_return']:.5g}."
     if "score" in summary:
         line += (
             f" Exact average reward {summary['average_reward']:.5g}, against an optimum of "
@@ -112,15 +109,3 @@ def verdict(summary: dict[str, Any]) -> str:
 
 def _whole(row: Row) -> Row:
     return {key: int(value) if value.is_integer() else value for key, value in row.items()}
-
-
-def _scalars(row: Row) -> Summary:
-    tagged = ((_TAGS.get(key), value) for key, value in row.items())
-    return Summary(value=[{"tag": tag, "simple_value": value} for tag, value in tagged if tag])
-
-
-def _settings(config: Config) -> list[Summary]:
-    flat = {k: v if isinstance(v, int | float) else str(v) for k, v in config if v is not None}
-    experiment, session, _ = hparams(flat, {"charts/episodic_return": 0})
-    # Indented, the config is a code block, and Markdown in it stays text.
-    return [experiment, session, text("hyperparameters", textwrap.indent(to_toml(config), "    "))]

@@ -42,27 +42,23 @@ class ClippedAdam(nn.Module):
     def __init__(self, moved: list[nn.Parameter], lr: float, clip: float = math.inf) -> None:
         super().__init__()
         self.moved, self.lr, self._clip = moved, lr, clip
-        self._move = torch.zeros_like(flatten(moved))
-        parts = self._move.split([p.numel() for p in moved])
-        self._moves = [(p.detach(), part.view_as(p)) for p, part in zip(moved, parts, strict=True)]
-        self.register_buffer("mean", self._move.clone())
-        self.register_buffer("square", self._move.clone())
-        self.register_buffer("steps", self._move.new_zeros((), dtype=torch.float32))
+        self._sizes = [p.numel() for p in moved]
+        self.register_buffer("mean", torch.zeros_like(flatten(moved)))
+        self.register_buffer("square", self.mean.clone())
+        self.register_buffer("steps", self.mean.new_zeros((), dtype=torch.float32))
 
     def step(self, grad: Tensor) -> None:
         if self._clip < math.inf and (norm := float(grad.abs().sum())) > self._clip:
             grad = grad * (self._clip / norm)
-        moments = [self.mean], [self.square]
-        torch_adam(
-            [self._move.zero_()], [grad], *moments, [], [self.steps], lr=self.lr, **_SETTINGS
-        )
-        for p, move in self._moves:
-            p.add_(move)
+        move, moments = torch.zeros_like(grad), ([self.mean], [self.square])
+        torch_adam([move], [grad], *moments, [], [self.steps], lr=self.lr, **_SETTINGS)
+        for p, part in zip(self.moved, move.split_with_sizes(self._sizes), strict=True):
+            p.detach().add_(part.view_as(p))
         torch.clear_autocast_cache()  # It holds half-precision copies of the old parameters.
 
 
 def endless_minibatches(
-    batch: Transitions, size: int, generator: torch.Generator
+    batch: Transitions, size: int, generator: torch.Generator | None
 ) -> Iterator[Transitions]:
     while True:
         yield from batch.minibatches(size, generator)

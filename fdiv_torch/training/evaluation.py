@@ -1,79 +1,95 @@
 """Loading a trained policy, and measuring it."""
 
 import os
-from contextlib import closing
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
-from statistics import fmean, pstdev
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from fdiv_torch.config.literals import unpack
 from fdiv_torch.config.settings import Config
-from fdiv_torch.envs.making import EnvFactory, make_env
-from fdiv_torch.envs.spaces import describe, rebuild, require_same
+from fdiv_torch.envs.checked import CheckedEnv, Statistics
+from fdiv_torch.envs.copies import make_copy
+from fdiv_torch.envs.making import EnvFactory, Recipe
+from fdiv_torch.envs.spaces import rebuild, require_same
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
+from fdiv_torch.training.networks import EncoderFactory, find_encoder
+from fdiv_torch.training.playing import MAX_STEPS, play
 from fdiv_torch.training.policy import Policy
+from fdiv_torch.training.video import Film
+
+Folder = str | os.PathLike[str]
 
 
-def load_policy(folder: str | os.PathLike[str]) -> Policy:
-    """The policy of a run, from its folder or its checkpoint file. It needs no environment."""
-    return _load(folder)[0]
+class Saved(NamedTuple):
+    """A stored policy, and what is needed to give it its environment again."""
+
+    policy: Policy
+    config: Config
+    spaces: list[dict[str, Any]]
+    statistics: Statistics
+
+
+def load_policy(
+    folder: Folder, *, best: bool = False, encoder: str | EncoderFactory | None = None
+) -> Policy:
+    """The policy of a run, on the CPU. It needs no environment, and runs no code from the file.
+
+    Args:
+        folder: the run's folder, or its checkpoint file.
+        best: the policy that did best under `eval_every`, in place of the last.
+        encoder: the one that the run was trained with, if it had its own.
+    """
+    return load(folder, best, encoder, imports=False).policy
 
 
 def evaluate(
-    folder: str | os.PathLike[str],
+    folder: Folder,
     episodes: int = 10,
     *,
     env: str | EnvFactory | None = None,
     deterministic: bool = True,
-    max_steps: int = 10_000,
+    max_steps: int = MAX_STEPS,
     seed: int = 0,
+    best: bool = False,
+    encoder: str | EncoderFactory | None = None,
+    video: Folder | None = None,
 ) -> dict[str, Any]:
-    """Play a run's policy, on its own environment unless `env` is given.
+    """Play a run's policy, on its own environment unless `env` is given, inside its wrappers.
+
+    `best` and `encoder` are as for `load_policy`. `video` is an .mp4 or .gif file to write.
 
     Returns:
-        `returns`, one for each episode, their `mean_return` and `std_return`, and how many
-        episodes were `capped` at `max_steps`.
+        `returns`, one for each episode, their `mean_return` and `std_return`, the `mean_length`,
+        and how many episodes were `capped` at `max_steps`.
     """
     if episodes < 1 or max_steps < 1 or seed < 0:
         raise RunError("episodes and max_steps must be at least 1, and seed at least 0")
-    policy, config = _load(folder)
-    kwargs = config.env_kwargs if env in (None, config.env) else {}
-    rng = np.random.default_rng(seed)
-    returns, capped = [], 0
-    with closing(make_env(env or config.env, kwargs)) as world:
-        require_same(world, [describe(policy.observation_space), describe(policy.action_space)])
-        for episode in range(episodes):
-            obs, info = world.reset(seed=int(rng.integers(2**31)))
-            total = 0.0
-            for step in range(max_steps):
-                try:
-                    action = policy.decide(
-                        obs, info.get("action_mask"), None if deterministic else rng
-                    )
-                except ValueError as error:
-                    raise RunError(f"episode {episode}, step {step}: {error}") from None
-                obs, reward, terminated, truncated, info = world.step(action)
-                total += float(reward)
-                if not np.isfinite(total):
-                    raise RunError(f"episode {episode}, step {step}: reward is NaN or infinite")
-                if terminated or truncated:
-                    break
-            else:
-                capped += 1
-            returns.append(total)
-    spread = {"mean_return": fmean(returns), "std_return": pstdev(returns)}
-    return {"returns": returns, **spread, "capped": capped}
+    policy, config, spaces, statistics = load(folder, best, encoder, imports=True)
+    recipe = Recipe(env or config.env, unpack(config.env_kwargs), config.wrappers)
+    if env not in (None, config.env) and (config.env or not recipe.fits()):
+        recipe.kwargs = {}  # They were meant for another environment.
+    with ExitStack() as stack:
+        film = None if video is None else stack.enter_context(Film(Path(video).expanduser()))
+        world = stack.enter_context(closing(make_copy(recipe, config.seed, 0, filmed=bool(film))))
+        require_same(world, spaces)
+        checked = CheckedEnv(world)
+        checked.restore(statistics, frozen=True)
+        watch = partial(film.shoot, world) if film else lambda: None
+        return play(policy, checked, episodes, seed, deterministic, max_steps, watch)
 
 
-def _load(folder: str | os.PathLike[str]) -> tuple[Policy, Config]:
-    path = Path(folder).expanduser()
-    path = path if path.is_file() else path / checkpoint.NAME
+def load(folder: Folder, best: bool, encoder: str | EncoderFactory | None, imports: bool) -> Saved:
+    """Only with `imports` is an encoder imported because the file names it."""
+    path = checkpoint.locate(folder, best)
     state = checkpoint.load(path)
     with checkpoint.unpacking(path):
         config = Config(**state["config"])
+        if encoder is not None and not config.own_encoder:
+            raise RunError("this run was trained with no encoder of its own: leave encoder out")
+        factory = find_encoder(config, encoder, imports)
         observations, actions = map(rebuild, state["spaces"])
-        policy = Policy(observations, actions, config)
-        policy.net.load_state_dict(state["policy"])
-    return policy.eval(), config
+        policy = Policy(observations, actions, config, factory)
+        policy.restore(state)
+        return Saved(policy.eval(), config, state["spaces"], state["statistics"])

@@ -1,39 +1,60 @@
 """From what the user gave to a complete config, with everything refused that cannot work."""
 
+import math
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
+import torch
 from gymnasium import Env, spaces
 
 from fdiv_torch.config.settings import Config, resolve
-from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
-from fdiv_torch.envs.spaces import check_spaces
+from fdiv_torch.envs.observations import is_picture
+from fdiv_torch.envs.spaces import describe_both, simple_parts
 from fdiv_torch.errors import RunError
 from fdiv_torch.solvers._jacobian import MAX_DENSE_CELLS
 from fdiv_torch.solvers._newton import MAX_PARAMETERS
 
 MAX_TABLE_CELLS = 20_000_000
 MAX_NETWORK_WEIGHTS = 50_000_000
-_FREE_ON_RESUME = ("steps", "checkpoint_seconds", "threads")
+_FREE_ON_RESUME = (
+    *("steps", "checkpoint_seconds", "threads", "workers", "device"),
+    *("eval_every", "eval_episodes", "init_from"),
+)
 
 
 def plan(settings: Mapping[str, Any], env: Env) -> Config:
     """The config of a new run on `env`."""
-    check_spaces(env.observation_space, env.action_space)
     both = env.observation_space, env.action_space
+    describe_both(*both)
     tabular = all(isinstance(space, spaces.Discrete) for space in both)
-    model = settings.get("model", "auto")
+    model, encoder = settings.get("model", "auto"), settings.get("encoder", "auto")
     if model == "auto":
-        model = "table" if tabular else "mlp"
+        model = "table" if tabular and encoder in ("auto", "flat") else "mlp"
     if model == "table" and not tabular:
         raise RunError("model table needs Discrete observations and actions: set model to mlp")
-    config = resolve(settings, model)
-    _check_sizes(config, *map(spaces.flatdim, both))
-    return config
+    parts = [part for _, part in simple_parts(both[0])]
+    pictures = [p for p in parts if model == "mlp" and encoder != "flat" and is_picture(p)]
+    config = resolve(settings, model, bool(pictures))
+    pixels, numbers = (sum(map(spaces.flatdim, some)) for some in (pictures, parts))
+    if config.own_encoder:
+        numbers = sum(math.prod(part.shape or ()) for part in parts)
+    room = _check_sizes(config, numbers - pixels, pixels, spaces.flatdim(both[1]))
+    return config.model_copy(update={"growth": min(config.growth, room)})
 
 
-def _check_sizes(config: Config, inputs: int, outputs: int) -> None:
+def require_device(name: str) -> None:
+    """Refuse a device that PyTorch does not know, or that this machine lacks."""
+    try:
+        float(torch.zeros((), dtype=torch.float64, device=name))
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0][:100]
+        raise RunError(f"device {name!r} is not available ({cause}): set device to cpu") from None
+
+
+def _check_sizes(config: Config, inputs: int, pixels: int, outputs: int) -> float:
+    """Return how many times larger a batch could be."""
+
     def limit(what: str, size: int, most: int, remedy: str) -> None:
         if size > most:
             raise RunError(f"{size:,} {what} are past the limit of {most:,}: {remedy}")
@@ -45,40 +66,33 @@ def _check_sizes(config: Config, inputs: int, outputs: int) -> None:
             limit("parameters for newton", inputs, MAX_PARAMETERS, "use solver adam")
         width = outputs
     else:
-        sizes = [inputs, *config.hidden, outputs]
+        sizes = [1 if config.own_encoder else inputs, *config.hidden, outputs]
         weights = sum(a * b for a, b in pairwise(sizes))
         limit(
             "network weights", weights, MAX_NETWORK_WEIGHTS, "use smaller hidden layers or inputs"
         )
-        width = max(*sizes, config.features if config.model == "fourier" else 0)
-    cells = min(config.iteration_steps, config.steps) * width
-    limit("numbers in a batch", cells, MAX_DENSE_CELLS, "lower iteration_steps")
+        width = max(
+            *sizes, inputs + pixels // 4, config.features if config.model == "fourier" else 0
+        )
+    rows = min(config.iteration_steps, config.steps)
+    limit("numbers in a batch", rows * width, MAX_DENSE_CELLS, "lower iteration_steps")
+    return MAX_DENSE_CELLS / (rows * width)
 
 
-def continued(stored: Config, settings: Mapping[str, Any], steps_done: int) -> Config:
-    """The config of a resumed run. It may differ from the stored one only in how long it runs."""
+def continued(stored: Config, settings: Mapping[str, Any], counts: dict[str, Any]) -> Config:
+    """The config of a resumed run. It may not differ from the stored one in what is learned."""
     for key, value in settings.items():
         before = getattr(stored, key)
         if key == "env_kwargs":
             value = {**before, **value}
         unset = value is None or (key, value) == ("model", "auto")
+        unset |= key == "encoder" and stored.own_encoder and value not in ("auto", "flat")
         if not unset and key not in _FREE_ON_RESUME and value != before:
             raise RunError(
                 f"{key} = {value!r} conflicts with the checkpoint, which has {before!r}: leave it "
                 "out, or start a new run"
             )
     config = stored.model_copy(update={k: settings[k] for k in _FREE_ON_RESUME if k in settings})
-    if config.steps < min(steps_done, stored.steps):
+    if config.steps < min(steps_done := counts["env_steps"], stored.steps):
         raise RunError(f"steps = {config.steps} conflicts with the {steps_done} already taken")
     return config
-
-
-def choose_divergence(config: Config, custom: object) -> FDivergence:
-    """The divergence that the config names."""
-    if config.divergence == "alpha":
-        return AlphaDivergence(config.alpha)
-    if config.divergence == "jensen_shannon":
-        return JensenShannon()
-    if not isinstance(custom, FDivergence):
-        raise RunError("divergence is custom: pass it from Python, as train(..., divergence=...)")
-    return custom

@@ -1,7 +1,6 @@
 """A policy that speaks the environment's language."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,14 @@ import torch
 from gymnasium import Space
 from torch import Tensor, nn
 
+from fdiv_torch._math.trees import Obs, each
 from fdiv_torch.config.settings import Config
-from fdiv_torch.envs.spaces import Actions, Observations
-from fdiv_torch.models import GaussianPolicy, SoftmaxPolicy, TablePolicy
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed the making of networks, and leave the caller's random stream as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
+from fdiv_torch.envs.actions import Actions
+from fdiv_torch.envs.spaces import MASK, has_mask
+from fdiv_torch.errors import RunError
+from fdiv_torch.models import TablePolicy
+from fdiv_torch.models.distributions import Categorical, Distribution
+from fdiv_torch.training.networks import EncoderFactory, make_policy, observations_for
 
 
 class Policy(nn.Module):
@@ -27,80 +23,95 @@ class Policy(nn.Module):
 
     Attributes:
         net: the tensor part, with its observation statistics. Calling the policy calls it.
+        masked: whether the environment gave masks in training.
     """
 
-    def __init__(self, observation_space: Space, action_space: Space, config: Config) -> None:
+    def __init__(
+        self,
+        observation_space: Space,
+        action_space: Space,
+        config: Config,
+        encoder: EncoderFactory | None = None,
+    ) -> None:
         super().__init__()
         self.observation_space, self.action_space = observation_space, action_space
-        self.observations = Observations(observation_space, as_index=config.model == "table")
-        self.actions = Actions(action_space)
-        sizes = self.observations.size, self.actions.size
-        self.net: TablePolicy | SoftmaxPolicy | GaussianPolicy
-        if config.model == "table":
-            self.net = TablePolicy(*sizes)
-        else:
-            kind = SoftmaxPolicy if self.actions.discrete else GaussianPolicy
-            with seeded(config.seed):
-                self.net = kind(*sizes, config.hidden).float()
+        self.observations = observations_for(observation_space, config)
+        self.actions, self.masked = Actions(action_space), False
+        self.net = make_policy(self.observations, self.actions, config, encoder)
 
-    def forward(self, obs: Tensor) -> Tensor:
+    def forward(self, obs: Obs) -> Tensor:
         """Logits or means for a batch of state indices, or of flattened observations."""
         return self.net(obs)
 
+    @torch.inference_mode()
     def act(self, obs: Any, deterministic: bool = True, mask: Any = None) -> Any:
         """An action that `env.step` accepts: the likeliest, or else one drawn at random.
 
-        `mask` is 1 for each legal action. Draws follow `torch.manual_seed`.
+        `mask` is 1 for each legal action. One in `obs["action_mask"]` is obeyed too. Draws follow
+        `torch.manual_seed`.
         """
-        rng = None if deterministic else np.random.default_rng(int(torch.randint(2**62, ())))
-        return self.decide(obs, mask, rng)
+        distribution = self._checked(obs, mask)
+        return self.single(distribution.mode if deterministic else distribution.sample())
 
+    @torch.no_grad()
     def probs(self, obs: Any, mask: Any = None) -> Tensor:
         """The (num_actions,) probabilities of discrete actions."""
-        if not self.actions.discrete:
+        distribution = self._checked(obs, mask)
+        if not (self.actions.discrete and isinstance(distribution, Categorical)):
             raise ValueError(f"probs needs Discrete actions, not {self.action_space}")
-        logits = self._outputs(self.observations.encode_one(obs), self._mask(mask))
-        return torch.from_numpy(logits[0]).softmax(0).to(self._like)
+        return distribution.logits[0].softmax(0)
+
+    def distribution(self, parts: list[Tensor], mask: Tensor | None) -> Distribution:
+        """For a batch of checked observations, with a tensor for each part of their space."""
+        obs, device = self.observations.encode(parts), self.device
+        if device.type != "cpu":
+            obs, mask = each(lambda x: x.to(device), obs), None if mask is None else mask.to(device)
+        return self.net.distribution(obs, mask)
+
+    def given(self, parts: list[np.ndarray], mask: np.ndarray | None) -> Distribution:
+        """`distribution`, for one observation."""
+        batch = [torch.from_numpy(part[None]) for part in parts]
+        return self.distribution(batch, None if mask is None else torch.from_numpy(mask[None]))
+
+    def single(self, choice: Tensor) -> Any:
+        """What `env.step` takes, for a batch of one."""
+        (action,) = self.actions.for_env(choice)
+        return int(action) if self.actions.discrete else action
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take over the policy in a checkpoint."""
+        ours, stored = (
+            {k: v.shape for k, v in weights.items() if k.startswith(("encoder.", "layers.0."))}
+            for weights in (self.net.state_dict(), state["policy"])
+        )
+        if self.observations.form == "nested" and ours != stored:
+            key = min(k for k in ours.keys() | stored.keys() if ours.get(k) != stored.get(k))
+            raise RunError(
+                f"this encoder does not fit the run's: {key} is {ours.get(key, 'absent')} here, "
+                f"and {stored.get(key, 'absent')} there"
+            )
+        self.net.load_state_dict(state["policy"])
+        self.masked = state["masked"]
 
     @property
-    def _like(self) -> Tensor:
-        return self.net.probs if isinstance(self.net, TablePolicy) else self.net.normalizer.mean
+    def device(self) -> torch.device:
+        """Where `net` is."""
+        net = self.net
+        return (net.probs if isinstance(net, TablePolicy) else next(net.parameters())).device
 
-    def decide(self, obs: Any, mask: Any, rng: np.random.Generator | None) -> Any:
-        choice = self.choose(self.observations.encode_one(obs), self._mask(mask), rng)
-        action = self.actions.decode(choice)
-        return int(action[0]) if self.actions.discrete else action[0, ...]
-
-    def table(self) -> np.ndarray:
-        """(states, actions) probabilities, where both spaces are Discrete and start at 0."""
-        states = self.observations.encode(np.arange(self.observations.size))
-        return torch.from_numpy(self._outputs(states, None)).softmax(1).numpy()
-
-    def _mask(self, mask: Any) -> np.ndarray | None:
-        if mask is None:
-            return None
-        legal = np.asarray(mask) != 0
-        if not self.actions.discrete or legal.shape != (self.actions.size,):
-            raise ValueError(f"mask must have one entry for each action of {self.action_space}")
-        if not legal.any():
-            raise ValueError("mask leaves no legal action")
-        return legal[None]
-
-    def _outputs(self, obs: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-        like = self._like
-        inputs = torch.from_numpy(obs).to(like.device, like.dtype if obs.ndim == 2 else None)
-        with torch.inference_mode():
-            outputs = self.net(inputs).to("cpu", torch.float64).numpy()
-        # Should a table have dropped every legal action, the floor lets them share the mass.
-        return outputs if mask is None else np.where(mask, np.maximum(outputs, -1e6), -np.inf)
-
-    def choose(
-        self, obs: np.ndarray, mask: np.ndarray | None, rng: np.random.Generator | None
-    ) -> np.ndarray:
-        """Action indices, or unscaled Box actions, for encoded rows. Greedy without `rng`."""
-        outputs = self._outputs(obs, mask)
-        if not isinstance(self.net, GaussianPolicy):
-            return (outputs + rng.gumbel(size=outputs.shape) if rng else outputs).argmax(1)
-        if rng is None:
-            return outputs
-        return outputs + np.exp(self.net.log_std.tolist()) * rng.standard_normal(outputs.shape)
+    def _checked(self, obs: Any, mask: Any) -> Distribution:
+        try:
+            parts = self.observations.read(obs)
+        except ValueError as error:
+            space = self.observation_space
+            raise ValueError(f"obs must be one finite observation from {space}: {error}") from None
+        if mask is not None and not self.actions.choices:
+            raise ValueError(f"mask needs discrete actions, not {self.action_space}")
+        legal = self.actions.mask(mask, obs[MASK] if has_mask(self.observation_space) else None)
+        if legal is None and self.masked:
+            warnings.warn(
+                "this policy was trained under action masks, and without one it may take a "
+                "forbidden action: pass mask=",
+                stacklevel=3,
+            )
+        return self.given(parts, legal)

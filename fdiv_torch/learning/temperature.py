@@ -1,0 +1,36 @@
+"""η from one update to the next."""
+
+import torch
+from torch import Tensor, nn
+
+from fdiv_torch.learning.settings import Settings
+
+_FADE = 0.9  # Of the peak, at each update. Else one outlier would hold η up for good.
+
+
+class Temperature(nn.Module):
+    """A given η that decays, or else the η that a bound asks for. Either has a floor."""
+
+    updates: Tensor
+    peak: Tensor
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self._settings = settings
+        self.register_buffer("updates", torch.tensor(0))
+        self.register_buffer("peak", torch.tensor(0.0))
+
+    @property
+    def given(self) -> float | None:
+        """This update's η, or None under a bound."""
+        s = self._settings
+        return s.eta and s.eta * max(s.eta_decay ** int(self.updates), s.eta_floor, 1e-12)
+
+    def floored(self, eta: float) -> float:
+        """The η to use where the bound asks for `eta`."""
+        return max(eta, self._settings.eta_floor * float(self.peak))
+
+    def advance(self, eta: float) -> None:
+        """End an update that used `eta`."""
+        self.updates += 1
+        self.peak.fill_(min(max(eta, _FADE * float(self.peak)), 1e38))

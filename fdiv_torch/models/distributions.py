@@ -1,0 +1,94 @@
+"""Distributions over a batch of actions. Each row is one whole action, with one `log_prob`."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fdiv_torch._math.checks import working_dtype
+
+_DROPPED = -1e6  # Should a table have dropped every legal action, this floor lets them share.
+_FORBIDDEN = -1e9
+_HALF_LOG_TAU = math.log(math.tau) / 2
+
+
+class Categorical:
+    """One choice from (N, n) logits, or K choices from (N, K, n). `mask` is true where legal."""
+
+    def __init__(self, logits: Tensor, mask: Tensor | None = None) -> None:
+        logits = logits.to(working_dtype(logits))
+        if mask is not None:
+            logits = torch.where(mask, logits.clamp(min=_DROPPED), _FORBIDDEN)
+        self.logits = logits
+
+    @cached_property
+    def log_probs(self) -> Tensor:
+        """Shaped as the logits."""
+        return self.logits.log_softmax(-1)
+
+    @property
+    def mode(self) -> Tensor:
+        """(N,) or (N, K) indices."""
+        return self.logits.argmax(-1)
+
+    def sample(self, rng: np.random.Generator | None = None) -> Tensor:
+        """Shaped as `mode`. Without `rng`, draws follow `torch.manual_seed`."""
+        noise = _stream(rng).gumbel(size=self.logits.shape)
+        return (self.logits + torch.from_numpy(noise).to(self.logits)).argmax(-1)
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        return self.log_probs.gather(-1, action.long().unsqueeze(-1)).flatten(1).sum(1)
+
+    def entropy(self) -> Tensor:
+        finite = self.log_probs.clamp(min=_FORBIDDEN)
+        return -(finite.exp() * finite).flatten(1).sum(1)
+
+
+class Gaussian:
+    """Independent normals, from (N, D) means and (D,) log standard deviations."""
+
+    def __init__(self, mean: Tensor, log_std: Tensor) -> None:
+        self.mode, self.log_std = mean, log_std
+
+    def sample(self, rng: np.random.Generator | None = None) -> Tensor:
+        noise = torch.from_numpy(_stream(rng).standard_normal(self.mode.shape)).to(self.log_std)
+        return self.mode.addcmul(self.log_std.exp(), noise).detach()
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        z = (action - self.mode) / self.log_std.exp()
+        return -0.5 * z.square().sum(1) - (self.log_std.sum() + len(self.log_std) * _HALF_LOG_TAU)
+
+    def entropy(self) -> Tensor:
+        each = self.log_std.sum() + len(self.log_std) * (_HALF_LOG_TAU + 0.5)
+        return each.expand(len(self.mode))
+
+
+class Joint:
+    """Independent parts, whose (N, width) actions lie side by side as real numbers."""
+
+    def __init__(self, parts: Sequence[Categorical | Gaussian], widths: Sequence[int]) -> None:
+        self.parts, self.widths = parts, widths
+
+    @property
+    def mode(self) -> Tensor:
+        return torch.cat([part.mode.float() for part in self.parts], 1)
+
+    def sample(self, rng: np.random.Generator | None = None) -> Tensor:
+        return torch.cat([part.sample(rng).float() for part in self.parts], 1)
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        pieces = zip(self.parts, action.split(list(self.widths), 1), strict=True)
+        return torch.stack([part.log_prob(piece) for part, piece in pieces]).sum(0)
+
+    def entropy(self) -> Tensor:
+        return torch.stack([part.entropy() for part in self.parts]).sum(0)
+
+
+Distribution = Categorical | Gaussian | Joint
+
+
+def _stream(rng: np.random.Generator | None) -> np.random.Generator:
+    return rng or np.random.default_rng(int(torch.randint(2**62, ())))

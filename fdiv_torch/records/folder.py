@@ -1,0 +1,66 @@
+"""The folder of a run: finding it, holding it, and the files that say what it is."""
+
+import json
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from fdiv_torch.config.files import to_toml
+from fdiv_torch.config.settings import Config
+from fdiv_torch.errors import RunError
+from fdiv_torch.records import checkpoint, monitoring
+from fdiv_torch.records.files import claimed, new_folder, replace_file
+
+CONFIG, SUMMARY = "config.toml", "summary.json"
+
+
+class RunFolder:
+    """Held until `stack` closes. Nothing is made before `begin`, so a refusal leaves no litter.
+
+    Attributes:
+        stored: the checkpoint to go on from, or None for a new run.
+    """
+
+    path: Path
+
+    def __init__(self, out: str | os.PathLike[str] | None, resume: bool, stack: ExitStack) -> None:
+        if resume and out is None:
+            raise RunError("resume needs out, the folder of the run")
+        self._named, self._stack, self._held = out is not None, stack, False
+        self.stored: dict[str, Any] | None = None
+        if out is not None:
+            self.path = Path(out).expanduser()
+            if self.path.exists():
+                self._hold(resume)
+
+    def begin(self, config: Config, state: dict[str, Any]) -> None:
+        """Make the folder if need be, and store how the run stands."""
+        if not self._named:
+            self.path = new_folder(Path("runs"), config.env)
+        if not self._held:
+            self._hold(resume=False)
+        self.shown, self.path = self.path, self.path.absolute()  # An environment may change folder.
+        (self.path / SUMMARY).unlink(missing_ok=True)
+        self.save(state)
+        replace_file(self.path / CONFIG, to_toml(config).encode())
+
+    def save(self, state: dict[str, Any]) -> None:
+        """Replace the checkpoint."""
+        checkpoint.save(self.path / checkpoint.NAME, state)
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        """Mark the run as done."""
+        replace_file(self.path / SUMMARY, json.dumps(summary, indent=2).encode())
+
+    def _hold(self, resume: bool) -> None:
+        self._stack.enter_context(claimed(self.path))
+        self._held = True
+        names = checkpoint.NAME, monitoring.NAME, CONFIG, SUMMARY, checkpoint.BEST
+        found = [name for name in names if (self.path / name).exists()]
+        if found and not resume:
+            raise RunError(
+                f"{self.path} already holds {found[0]}: add --resume, or choose another --out"
+            )
+        if found:
+            self.stored = checkpoint.load(self.path / checkpoint.NAME)

@@ -1,0 +1,80 @@
+"""From settings and Python objects to a run: new, warm-started or restored."""
+
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple
+
+from fdiv_torch.config.literals import unpack
+from fdiv_torch.config.settings import Config
+from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
+from fdiv_torch.envs.copies import make_copy
+from fdiv_torch.envs.making import EnvFactory, Recipe
+from fdiv_torch.envs.spaces import require_same
+from fdiv_torch.errors import RunError
+from fdiv_torch.records import checkpoint
+from fdiv_torch.records.folder import RunFolder
+from fdiv_torch.training.networks import EncoderFactory, find_encoder
+from fdiv_torch.training.online import OnlineRun
+from fdiv_torch.training.planning import continued, plan, require_device
+from fdiv_torch.training.run import Run
+from fdiv_torch.training.warm_start import WarmStart
+
+
+class Objects(NamedTuple):
+    """The arguments of `train` that may be Python objects, which no config can hold."""
+
+    env: str | EnvFactory | None
+    divergence: str | FDivergence | None
+    encoder: str | EncoderFactory | None
+
+    def as_settings(self) -> dict[str, Any]:
+        """What a config can record of them."""
+        marks = {"env": "", "divergence": "custom", "encoder": "custom"}
+        given = {key: value for key in marks if (value := getattr(self, key)) is not None}
+        settings = {k: v if isinstance(v, str) else marks[k] for k, v in given.items()}
+        if type(self.divergence) is AlphaDivergence:
+            return settings | {"divergence": "alpha", "alpha": self.divergence.alpha}
+        return settings
+
+
+def assemble(
+    given: dict[str, Any], objects: Objects, folder: RunFolder, stack: ExitStack
+) -> tuple[Run, Recipe]:
+    """The run, whose environments `stack` will close, and how to make another of those."""
+    config, stored, warm = None, folder.stored, None
+    if stored is not None:
+        with checkpoint.unpacking(folder.path / checkpoint.NAME):
+            before, counts = Config(**stored["config"]), dict(stored["counts"])
+        config = continued(before, given, counts)
+        given = dict(config)
+    elif given.get("init_from"):
+        warm = WarmStart(given["init_from"])
+        given = warm.settings(given)
+    require_device(given.get("device", "cpu"))
+    source = objects.env or given.get("env", "")
+    recipe = Recipe(source, unpack(given.get("env_kwargs", {})), given.get("wrappers", ()))
+    with ExitStack() as probing:
+        env = probing.enter_context(closing(make_copy(recipe, given.get("seed", 0), 0)))
+        if earlier := stored or (warm and warm.state):
+            require_same(env, earlier["spaces"])
+        config = config or plan(given, env)
+        if min(config.workers, config.num_envs) > 1:
+            probing.close()  # The workers make their own.
+        stack.push(probing.pop_all())
+    div, encoder = _divergence(config, objects.divergence), find_encoder(config, objects.encoder)
+    run = OnlineRun(config, recipe, env, div, encoder, stack)
+    if stored is not None:
+        with checkpoint.unpacking(folder.path / checkpoint.NAME):
+            run.load_state_dict(stored)
+    elif warm is not None:
+        warm.apply(run)
+    return run, recipe
+
+
+def _divergence(config: Config, custom: object) -> FDivergence:
+    if config.divergence == "alpha":
+        return AlphaDivergence(config.alpha)
+    if config.divergence == "jensen_shannon":
+        return JensenShannon()
+    if not isinstance(custom, FDivergence):
+        raise RunError("divergence is custom: pass it from Python, as train(..., divergence=...)")
+    return custom

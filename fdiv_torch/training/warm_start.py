@@ -1,0 +1,60 @@
+"""Beginning a run with what another has learned."""
+
+from typing import Any
+
+import torch
+
+from fdiv_torch.config.settings import Config
+from fdiv_torch.errors import RunError
+from fdiv_torch.records import checkpoint
+from fdiv_torch.training.run import Run
+
+_SHAPE = "model", "hidden", "activation", "features", "bandwidth"
+_TASK = "env", "env_kwargs", "wrappers"
+# Of a learner: the value function, and how gently a policy that is this far on should move.
+_LEARNED = "critic.dual.value_net.", "actor.brake", "largest_reward"
+_COUNTED = "counts.", "value", "legal", "spread"  # A table's model of its task.
+_SETTLED = 100_000  # The rows that a policy counts as having seen, if its file does not say.
+
+
+class WarmStart:
+    """The run in a folder, or the policy in a file such as its best.pt."""
+
+    def __init__(self, source: str) -> None:
+        self._path = checkpoint.locate(source)
+        self.state = checkpoint.load(self._path)
+        with checkpoint.unpacking(self._path):
+            self._config = Config(**self.state["config"])
+
+    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+        """`given`, with the shape of the networks, and the same task unless it names another."""
+        before = self._config
+        for key in _SHAPE:
+            if given.get(key, "auto") not in ("auto", getattr(before, key)):
+                raise RunError(
+                    f"{key} = {given[key]!r} conflicts with init_from, which has "
+                    f"{getattr(before, key)!r}: leave it out"
+                )
+        encoder = given.get("encoder", "auto")
+        if encoder not in ("auto", before.encoder) and not before.own_encoder:
+            raise RunError(f"encoder conflicts with init_from, which has {before.encoder!r}")
+        same = given.get("env", before.env) == before.env
+        task = {key: getattr(before, key) for key in _TASK if same}
+        shape = {key: getattr(before, key) for key in _SHAPE}
+        shape["encoder"] = before.encoder if encoder == "auto" else encoder
+        return task | given | shape | {"init_from": str(self._path.absolute())}
+
+    def apply(self, run: Run) -> None:
+        """Give a new run the networks and statistics. Its optimisers and counts start afresh."""
+        same = run.config.env and all(
+            getattr(run.config, k) == getattr(self._config, k) for k in _TASK
+        )
+        wanted = _LEARNED + (_COUNTED if same else ())
+        with checkpoint.unpacking(self._path):
+            run.policy.restore(self.state)
+            run.policy.masked, run.statistics = False, self.state["statistics"]
+            own, stored = run.learner.state_dict(), self.state.get("learner", {})
+            own |= {key: stored[key] for key in own.keys() & stored if key.startswith(wanted)}
+            if run.config.model != "table":
+                own["seen"] = stored.get("seen", torch.tensor(_SETTLED))
+            run.learner.load_state_dict(own)
