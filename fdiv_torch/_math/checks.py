@@ -40,4 +40,4 @@ def indices(name: str, values: Tensor, size: int) -> Tensor:
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """float64 if any tensor is, else float32: half precision cannot hold these weights."""
-    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+    return torch.float64 if torch.float64 in [t.dtype for t in tensors] else torch.float32

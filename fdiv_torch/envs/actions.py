@@ -47,7 +47,7 @@ class _Reals:
         self._centre, self._radius, self._low, self._high = map(torch.from_numpy, numbers)
 
     def decode(self, columns: Tensor) -> Tensor:
-        values = self._centre + self._radius * columns.double()
+        values = self._centre.addcmul(self._radius, columns.double())
         return (values.round() if self._whole else values).clamp(self._low, self._high)
 
     def encode(self, values: Tensor) -> Tensor:
@@ -69,11 +69,14 @@ class Actions:
         ends = np.cumsum([kind.width for kind in self._order]).tolist()
         columns = {k: slice(end - k.width, end) for k, end in zip(self._order, ends, strict=True)}
         self._columns = [columns[kind] for kind in self._kinds]
+        self._start = int(space.start) if isinstance(space, spaces.Discrete) else 0
         self._firsts = np.cumsum([0, *self.choices[:-1]])
 
     def decode(self, choice: Tensor) -> list[Tensor]:
         """A batch of a policy's actions to an (N, *shape) tensor for each part."""
         rows = choice.shape[0]
+        if len(self.parts) == 1 and len(self.parts[0].shape or ()) == choice.ndim - 1 == 1:
+            return [self._kinds[0].decode(choice)]
         choice = choice.reshape(rows, -1)
         return [
             kind.decode(choice[:, columns]).reshape(rows, *(part.shape or ()))
@@ -89,6 +92,8 @@ class Actions:
 
     def for_env(self, choice: Tensor) -> list[Any]:
         """What `env.step` takes, for each row."""
+        if self.discrete:  # The common case, kept cheap.
+            return [*(choice.cpu().numpy() + self._start).astype(self.space.dtype)]
         columns = []
         for part, values in zip(self.parts, self.decode(choice.cpu()), strict=True):
             array = values.numpy().astype(part.dtype)

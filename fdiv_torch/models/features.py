@@ -63,7 +63,7 @@ class Normalizer(nn.Module):
     def forward(self, obs: Obs) -> Obs:
         rows, std = obs if self.key is None else obs[self.key], self.std
         # An input that has never varied has std 0, and passes with its own scale.
-        rows = ((rows - self.mean) / torch.where(std > 0, std, 1)).clamp(-_CLIP, _CLIP)
+        rows = ((rows - self.mean) / (std + std.logical_not())).clamp(-_CLIP, _CLIP)
         return rows if self.key is None else {**obs, self.key: rows}
 
     @torch.no_grad()

@@ -99,7 +99,8 @@ class NetworkPolicy(nn.Module):
     def _outputs(self, inputs: Obs) -> Tensor:
         layers, encoder = self.layers, self.encoder
         *_, head = layers
-        inputs = each(lambda leaf: leaf.to(head.weight.dtype), inputs)
+        dtype = head.weight.dtype
+        inputs = each(lambda leaf: leaf.to(dtype), inputs)
         return layers(inputs if encoder is None else encoder(inputs))
 
 

@@ -47,13 +47,14 @@ class ClippedAdam(nn.Module):
         self.register_buffer("square", self.mean.clone())
         self.register_buffer("steps", self.mean.new_zeros((), dtype=torch.float32))
 
+    @torch.no_grad()
     def step(self, grad: Tensor) -> None:
         if self._clip < math.inf and (norm := float(grad.abs().sum())) > self._clip:
             grad = grad * (self._clip / norm)
         move, moments = torch.zeros_like(grad), ([self.mean], [self.square])
         torch_adam([move], [grad], *moments, [], [self.steps], lr=self.lr, **_SETTINGS)
         for p, part in zip(self.moved, move.split_with_sizes(self._sizes), strict=True):
-            p.detach().add_(part.view_as(p))
+            p.add_(part if p.ndim == 1 else part.view_as(p))
         torch.clear_autocast_cache()  # It holds half-precision copies of the old parameters.
 
 

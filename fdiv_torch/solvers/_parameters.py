@@ -14,7 +14,7 @@ def trained(module: nn.Module) -> list[nn.Parameter]:
 
 
 def flatten(tensors: list[nn.Parameter] | tuple[Tensor, ...]) -> Tensor:
-    return torch.cat([t.detach().to_dense().reshape(-1) for t in tensors])
+    return torch.cat([(t.to_dense() if t.is_sparse else t).reshape(-1) for t in tensors]).detach()
 
 
 @torch.no_grad()

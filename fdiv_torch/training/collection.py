@@ -55,11 +55,13 @@ class Collector:
         """Take `steps` steps, rounded up to a whole number for each copy, and `tick` them off."""
         policy, count = self._policy, len(self._latest)
         before, after, choices = [], [], []
-        with self._stream, torch.no_grad():
+        with self._stream:
             for _ in range(-(-steps // count)):
                 before += (now := self._latest)
-                choices.append(policy.distribution(*_inputs(now)).sample(self._rng).cpu())
-                self._latest = self._copies.step(policy.actions.for_env(choices[-1]), self._steps)
+                with torch.inference_mode():
+                    choices.append(policy.distribution(*_inputs(now)).sample(self._rng).cpu())
+                    actions = policy.actions.for_env(choices[-1])
+                self._latest = self._copies.step(actions, self._steps)
                 after += self._latest
                 self._steps += count
                 tick(count)

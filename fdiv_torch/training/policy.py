@@ -13,7 +13,6 @@ from fdiv_torch.config.settings import Config
 from fdiv_torch.envs.actions import Actions
 from fdiv_torch.envs.spaces import MASK, has_mask
 from fdiv_torch.errors import RunError
-from fdiv_torch.models import TablePolicy
 from fdiv_torch.models.distributions import Categorical, Distribution
 from fdiv_torch.training.networks import EncoderFactory, make_policy, observations_for
 
@@ -25,6 +24,8 @@ class Policy(nn.Module):
         net: the tensor part, with its observation statistics. Calling the policy calls it.
         masked: whether the environment gave masks in training.
     """
+
+    _marker: Tensor
 
     def __init__(
         self,
@@ -38,6 +39,7 @@ class Policy(nn.Module):
         self.observations = observations_for(observation_space, config)
         self.actions, self.masked = Actions(action_space), False
         self.net = make_policy(self.observations, self.actions, config, encoder)
+        self.register_buffer("_marker", torch.empty(0), persistent=False)
 
     def forward(self, obs: Obs) -> Tensor:
         """Logits or means for a batch of state indices, or of flattened observations."""
@@ -95,9 +97,8 @@ class Policy(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        """Where `net` is."""
-        net = self.net
-        return (net.probs if isinstance(net, TablePolicy) else next(net.parameters())).device
+        """Where the policy is."""
+        return self._marker.device
 
     def _checked(self, obs: Any, mask: Any) -> Distribution:
         try:
