@@ -1,5 +1,7 @@
 """`reweight` against entmax, and `DualLoss` against a squared TD error. Forward and backward."""
 
+from itertools import cycle
+
 import torch
 from entmax import entmax_bisect
 from torch import Tensor, nn
@@ -50,17 +52,22 @@ def random_batch(rows: int) -> Transitions:
     return Transitions(obs, torch.zeros(rows), torch.randn(rows), next_obs)
 
 
-def against_td(**options: float) -> None:
-    net, batch = value_net(), random_batch(ROWS)
-    dual = DualLoss(net, AlphaDivergence(0.5), **options)
+def against_td(rows: int, alpha: float = 0.5, **options: float) -> None:
+    """Each call meets another batch, and ours pays for making `Transitions` of it."""
+    net = value_net()
+    dual = DualLoss(net, AlphaDivergence(alpha), gamma=0.99, **options)
+    batches = [vars(random_batch(rows)) for _ in range(50)]
+    columns = [[b[key] for key in ("obs", "action", "reward", "next_obs")] for b in batches]
+    for_us, for_td = cycle(columns), cycle(columns)
 
     def td() -> None:
-        error = batch.reward + (0.99 * net(batch.next_obs) - net(batch.obs)).squeeze(1)
-        error.square().mean().backward()
+        obs, _, reward, next_obs = next(for_td)
+        (reward + (0.99 * net(next_obs) - net(obs)).squeeze(1)).square().mean().backward()
 
-    us, peer = in_turn(lambda: dual(batch).backward(), td, repeats=300)
+    us, peer = in_turn(lambda: dual(Transitions(*next(for_us))).backward(), td, repeats=500)
     print(
-        f"DualLoss {options}: {us * 1e3:.2f} ms; TD {peer * 1e3:.2f} ms: {us / peer:.2f} its time"
+        f"DualLoss, {rows} rows, α = {alpha}, {options}: {us * 1e3:.2f} ms; "
+        f"TD {peer * 1e3:.2f} ms: {us / peer:.2f} its time"
     )
 
 
@@ -68,6 +75,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     against_entmax(torch.float32)
     against_entmax(torch.float64)
-    against_td(eta=1.0)
-    against_td(eta=1.0, gamma=0.99)
-    against_td(bound=0.1, gamma=0.99)
+    for alpha in (0, 0.5, 1, 2):
+        against_td(256, alpha, bound=0.1)
+    against_td(256, eta=1.0)
+    against_td(ROWS, bound=0.1)

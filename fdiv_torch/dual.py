@@ -156,7 +156,7 @@ class DualLoss(nn.Module):
             return self.eta
         # η minimises the dual, so holding it fixed still gives the true gradient.
         eta = self.conjugate.eta_at_bound(advantage.detach(), batch.pairs, self.bound, self.eta)
-        self._buffers["eta"] = eta.to(self.eta) if eta > 0 else self.eta
+        self._buffers["eta"] = eta.to(self.eta) if float(eta) > 0 else self.eta
         return eta
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from fdiv_torch._math.pairs import Pairs
 from fdiv_torch.divergences import (
+    AlphaDivergence,
     FDivergence,
     clamped_weight,
     generator,
@@ -46,6 +47,10 @@ class PenalisedConjugate:
     def _inside(self, y: Tensor) -> Tensor:
         return (y + self.shift if self.shift else y).clamp(*self._domain)
 
+    def _above_floor(self, y: Tensor) -> Tensor:
+        """`_inside`, for y that is below the knot. The α family minds its own floor."""
+        return y if type(self.div) is AlphaDivergence else self._inside(y)
+
     def value(self, advantage: Tensor, eta: Tensor | float) -> Tensor:
         """η·φ(advantage/η), multiplied out so that y² never has to fit a float."""
         y = advantage / eta
@@ -67,8 +72,14 @@ class PenalisedConjugate:
         self, advantage: Tensor, pairs: Pairs, eta: Tensor | float, bound: float | None
     ) -> Tensor:
         """E η·φ(advantage/η), and η·bound if there is one: the dual without its source term."""
-        value = pairs.expect(self.value(pairs.counted(advantage), eta))
-        return value if bound is None else value + eta * bound
+        advantage = pairs.counted(advantage)
+        if bound is None:
+            return pairs.expect(self.value(advantage, eta))
+        # Few batches reach the penalty. Asking breaks a compiled graph, as the search for η does.
+        if float(advantage.detach().max()) > float(eta) * self.knot:
+            return pairs.expect(self.value(advantage, eta)) + eta * bound
+        exact = self.div.conjugate(self._above_floor(advantage / eta))
+        return (pairs.expect(exact) + (bound - self.shift)) * eta
 
     def describe(self, y: Tensor, pairs: Pairs) -> dict[str, float]:
         """The figures of `Diagnostics` that depend on the weights φ'(y) alone."""
@@ -87,7 +98,8 @@ class PenalisedConjugate:
     def eta_at_bound(self, advantage: Tensor, pairs: Pairs, bound: float, guess: Tensor) -> Tensor:
         """The η that minimises η·bound + E η·φ(advantage/η). There the divergence is `bound`."""
         advantage = pairs.counted(advantage)
-        size = float(advantage.abs().max())
+        least, most = map(float, advantage.aminmax())
+        size = max(most, -least)
         if not 0 < size < math.inf:
             return guess
         unit = advantage / size
@@ -95,7 +107,8 @@ class PenalisedConjugate:
         log_eta, last = min(max(math.log(float(guess) / size), low), high), high - low
         tol = 1e-10 if advantage.dtype == torch.float64 else 1e-4
         for _ in range(_MAX_STEPS):  # Newton's method on log divergence, or else bisection.
-            moved, rate = self._spent(unit * math.exp(-log_eta), pairs)
+            scale = math.exp(-log_eta)
+            moved, rate = self._spent(unit * scale, most / size * scale, pairs)
             usable = 0 < moved < math.inf and 0 < rate < math.inf
             miss = math.log(moved / bound) if usable else math.inf
             low, high = (low, log_eta) if moved <= bound else (log_eta, high)
@@ -110,13 +123,16 @@ class PenalisedConjugate:
                 break
         return advantage.new_tensor(size * math.exp(high))
 
-    def _spent(self, y: Tensor, pairs: Pairs) -> tuple[float, float]:
+    def _spent(self, y: Tensor, highest: float, pairs: Pairs) -> tuple[float, float]:
         """The divergence of the weights φ'(y), and how fast it falls with log η."""
-        inside, beyond = self._inside(y), (y - self.knot).relu_()
-        weight = clamped_weight(self.div, inside, self._domain[0])
-        rate = sensitivity(self.div, weight).mul_(y).mul_(y)
-        weight.add_(beyond, alpha=self.knot_curvature)
+        div, penalised = self.div, highest > self.knot
+        inside = self._inside(y) if penalised else self._above_floor(y)
+        weight = clamped_weight(div, inside, self._domain[0])
+        rate = float(pairs.expect(sensitivity(div, weight).mul_(y).mul_(y)))
         # Fenchel's equality (3) gives f(weight), for the f that belongs to φ.
-        moved = (y * weight).sub_(self.div.conjugate(inside))
-        moved.addcmul_(beyond, weight.add_(self.knot_weight), value=-0.5)
-        return float(pairs.expect(moved)) + self.shift, float(pairs.expect(rate))
+        moved = (y * weight).sub_(div.conjugate(inside))
+        if penalised:
+            beyond = (y - self.knot).relu_()
+            moved.addcmul_(beyond, y.sub(beyond, alpha=0.5), value=self.knot_curvature)
+            moved.sub_(beyond, alpha=self.knot_weight)
+        return float(pairs.expect(moved)) + self.shift, rate

@@ -11,6 +11,8 @@ from fdiv_torch._math.returns import lambda_returns
 from fdiv_torch._math.trees import Obs, each, in_parts, leaves
 from fdiv_torch.transitions import Transitions
 
+_SMALL = 2**14  # Numbers in a batch's observations.
+
 
 class Form(Protocol):
     """The attributes of `DualLoss` that choose a form."""
@@ -25,11 +27,12 @@ class Form(Protocol):
 def terms(form: Form, batch: Transitions) -> tuple[Tensor, Tensor]:
     """(P,) A - λ for each pair, and the term outside f*."""
     _check(form, batch)
-    pairs, value = batch.pairs, state_values(form.value_net, batch.obs)
+    pairs = batch.pairs
     if batch.target is not None or form.td_lambda is not None:
-        value = pairs.average(value)
+        value = pairs.average(state_values(form.value_net, batch.obs))
         return pairs.average(targets(form, batch).to(value.dtype)) - value, pairs.expect(value)
-    drift = pairs.average(_next_values(form, batch) - value)
+    value, following = _both_values(form.value_net, batch.obs, batch.next_obs)
+    drift = pairs.average(_discounted(form, batch, following) - value)
     advantage = pairs.average(batch.reward.to(value.dtype)) + drift
     if form.baseline is not None:
         source = form.baseline - pairs.expect(drift) if form.balance else form.baseline
@@ -45,7 +48,8 @@ def targets(form: Form, batch: Transitions) -> Tensor:
     if batch.target is not None:
         return batch.target.detach()
     with torch.no_grad():
-        return lambda_returns(batch, _next_values(form, batch), form.gamma, form.td_lambda or 0)
+        bootstrap = _discounted(form, batch, state_values(form.value_net, batch.next_obs))
+        return lambda_returns(batch, bootstrap, form.gamma, form.td_lambda or 0)
 
 
 def state_values(value_net: nn.Module, obs: Obs) -> Tensor:
@@ -80,9 +84,15 @@ def inputs_for(net: nn.Module, obs: Obs) -> Obs:
     return each(cast, obs)
 
 
-def _next_values(form: Form, batch: Transitions) -> Tensor:
+def _both_values(value_net: nn.Module, obs: Obs, next_obs: Obs) -> tuple[Tensor, ...]:
+    """v(s) and v(s'). A small batch takes one call, whose fixed cost is much of the whole."""
+    if isinstance(obs, Tensor) and obs.numel() <= _SMALL and obs.dtype == next_obs.dtype:
+        return state_values(value_net, torch.cat([obs, next_obs])).chunk(2)
+    return state_values(value_net, obs), state_values(value_net, next_obs)
+
+
+def _discounted(form: Form, batch: Transitions, value: Tensor) -> Tensor:
     """γ·(1 - terminated)·v(s'), or plain v(s') in the average-reward form."""
-    value = state_values(form.value_net, batch.next_obs)
     if form.gamma == 1:
         return value
     if batch.terminated is not None:
