@@ -1,0 +1,73 @@
+"""Spaces for a log that declares none."""
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from fdiv_torch.data.log import ActionKind
+from fdiv_torch.data.raw import Column, Flaw, Raw
+from fdiv_torch.envs.spaces import Path
+
+_STATES = 1000  # A larger integer is more likely an amount than a state's number.
+_FEW = 64  # Integers with more values than this are amounts.
+_GUESSED_SPAN = 256  # A network has an output for every integer from the least to the greatest.
+_SPAN = 10_000
+
+
+def guess_observations(raw: Raw) -> Space:
+    obs, later = raw.parts("obs"), raw.parts("next_obs")
+    return _nest({path: _observed(obs[path], later.get(path, obs[path])) for path in obs})
+
+
+def guess_actions(raw: Raw, kind: ActionKind) -> Space:
+    return _nest({path: _chosen(raw, part, kind) for path, part in raw.parts("action").items()})
+
+
+def _nest(parts: dict[Path, Space]) -> Space:
+    if () in parts:
+        return parts[()]
+    keys = dict.fromkeys(path[0] for path in parts)
+    inner = {key: _nest({p[1:]: s for p, s in parts.items() if p[0] == key}) for key in keys}
+    return spaces.Tuple(inner.values()) if [*keys] == [*range(len(keys))] else spaces.Dict(inner)
+
+
+def _observed(obs: Column, later: Column) -> Space:
+    values, shape = obs.values, obs.values.shape[1:] or (1,)
+    if values.dtype.kind != "f" and values[0].size == 1:
+        most = int(max(values.max(), later.values.max()))
+        if min(values.min(), later.values.min()) >= 0 and most < _STATES:
+            return spaces.Discrete(most + 1)
+    if values.dtype in (np.uint8, bool):
+        return spaces.Box(0, 255, shape, np.uint8)
+    return spaces.Box(-np.inf, np.inf, shape, np.result_type(values, np.float32).type)
+
+
+def _chosen(raw: Raw, column: Column, kind: ActionKind) -> Space:
+    values = column.values.reshape(len(raw), -1)
+    low, high, whole = values.min(0), values.max(0), values.dtype.kind != "f"
+    if kind == "discrete" or (kind == "auto" and whole and _few(values)):
+        if not whole:
+            raw.refuse(
+                column, values % 1 != 0, "a discrete action cannot be {}; number the choices"
+            )
+        counts = high.astype(float) - low + 1
+        if counts.max() > (_SPAN if kind == "discrete" else _GUESSED_SPAN):
+            at = int(counts.argmax())
+            raise Flaw(
+                f"column {column.name(at)!r} has codes from {low[at]} to {high[at]}, too far apart "
+                "for choices; number them 0, 1, 2, ..., or give --action-kind continuous"
+            )
+        if len(counts) == 1:
+            return spaces.Discrete(int(counts[0]), start=int(low[0]))
+        return spaces.MultiDiscrete(counts.astype(np.int64), start=low.astype(np.int64))
+    if kind == "auto" and (whole or (_few(values) and not (values % 1).any())):
+        raw.notes.append(
+            f"The whole numbers in {column} were taken for amounts. If they are choices, give "
+            "--action-kind discrete."
+        )
+    dtype = np.dtype(np.int64) if whole and kind == "auto" else np.result_type(values, np.float32)
+    low, high = (end.astype(dtype).reshape(column.values.shape[1:] or 1) for end in (low, high))
+    return spaces.Box(low, high, dtype=dtype.type)
+
+
+def _few(values: np.ndarray) -> bool:
+    return all(len(np.unique(entry)) <= _FEW for entry in values.T)

@@ -1,0 +1,120 @@
+"""HDF5 files, as D4RL and d3rlpy write them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fdiv_torch._imports import extra
+from fdiv_torch.data.arrays import gather, require_rows
+from fdiv_torch.data.checks import check
+from fdiv_torch.data.log import Hints
+from fdiv_torch.data.names import assign, remarks
+from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, branches, join, require_size
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """An HDF5 file that leads to no other file."""
+    h5py = extra("h5py", "data", "reading HDF5")
+
+    def outside(name: str, link: Any) -> str | None:
+        if isinstance(link, h5py.SoftLink):
+            return None
+        if isinstance(link, h5py.ExternalLink):
+            return name
+        item = file[name]
+        elsewhere = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
+        return name if elsewhere else None
+
+    with h5py.File(path, "r") as file:
+        if name := file.visititems_links(outside):
+            raise Flaw(f"{name!r} is stored in another file, which is never followed; copy it in")
+        yield file
+
+
+def size(tree: Any) -> int:
+    """The bytes of all data sets in a group, unpacked."""
+    return sum(leaf.nbytes for leaf in branches(tree).values())
+
+
+def read_hdf5(path: Path, hints: Hints) -> Raw:
+    with opened(path) as file:
+        if "num_episodes" in file and "columns" in file:
+            require_size(size(file))
+            episodes = range(int(file["num_episodes"][()]))
+            return by_episode(join(_d3rlpy_episode(file, index, hints) for index in episodes))
+        if "episode_0" in file and "rewards" not in file:
+            raise Flaw("it looks like a part of a Minari data set; give the folder")
+        names = [name for name in file if name not in ("discrete_action", "version")]
+        roles = assign(names, hints)
+        require_size(sum(size(file[name]) for used in roles.values() for name in used))
+        raw = Raw(gather(roles, file.__getitem__), notes=remarks(names, roles))
+        if "discrete_action" in file:
+            raw.kind = "discrete" if file["discrete_action"][()] else "continuous"
+        if "discrete_action" in file or "episode_terminals" in file:
+            _d3rlpy_flags(raw, late="discrete_action" in file and "version" not in file)
+        return raw
+
+
+def by_episode(columns: Columns) -> Raw:
+    """A log whose file has an entry for each episode. Rows are counted from its start."""
+    episode = columns["episode",].values
+
+    def place(row: int) -> str:
+        return f"episode {episode[row]}, row {row - np.searchsorted(episode, episode[row])}"
+
+    return Raw(columns, place=place)
+
+
+def numbered(columns: Columns, index: int) -> Columns:
+    """The columns of one episode, with its number."""
+    try:
+        require_rows(list(columns.values()))
+    except Flaw as flaw:
+        raise Flaw(f"episode {index}: {flaw}") from None
+    numbers = np.full(len(columns["reward",].values), index, np.int32)
+    return columns | {("episode",): Column(["episode"], numbers)}
+
+
+def _d3rlpy_episode(file: Any, index: int, hints: Hints) -> Columns:
+    """Version 2 has observations_<i>, or observations_<i>_<j> for the parts of a tuple."""
+
+    def entry(name: str) -> Any:
+        parts = takewhile(file.__contains__, (f"{name}_{index}_{part}" for part in count()))
+        return tuple(file[part] for part in parts) or file[f"{name}_{index}"]
+
+    columns = gather(assign(["observations", "actions", "rewards"], hints), entry)
+    terminated = np.zeros(len(columns["reward",].values), bool)
+    terminated[-1] = entry("terminated")[()]
+    return numbered(columns | {("terminated",): Column(["terminated"], terminated)}, index)
+
+
+def _d3rlpy_flags(raw: Raw, late: bool) -> None:
+    """Version 1 cuts on episode_terminals, and may set terminals on the row before as well."""
+    if raw.get("terminated") is None:
+        raise Flaw("column 'terminals' is missing")
+    check(raw)
+    terminals = raw.get("terminated")
+    ends = terminals.copy() if raw.get("done") is None else raw.get("done")
+    terminals &= ends
+    raw.columns["done",] = Column(["episode_terminals"], ends)
+    if not late:
+        return
+    firsts = np.r_[True, ends[:-1]]
+    raw.refuse(
+        raw.columns["reward",],
+        firsts & (raw.get("reward") != 0),
+        "a d3rlpy file with no 'version' holds rewards one row late, yet an episode starts "
+        "with {}; if the rows are aligned, add a 'version'",
+    )
+    rows = np.flatnonzero(~firsts)
+    for key, column in list(raw.columns.items()):
+        if key[0] == "obs":
+            raw.columns["next_obs", *key[1:]] = Column(column.names, column.values[rows])
+        column.values = column.values[rows - 1 if key[0] in ("obs", "action") else rows]
+    raw.place = lambda row: f"row {rows[row] - 1}"
+    raw.notes.append("With no 'version', d3rlpy's rewards and flags were read as one row late.")

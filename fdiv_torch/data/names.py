@@ -1,0 +1,132 @@
+"""Which columns of a log hold what, by their usual names or by the user's flags."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+from fdiv_torch.data.log import Hints
+from fdiv_torch.data.raw import Flaw, listed
+
+Roles = dict[str, list[str]]
+
+# These may be spread over many columns, such as obs_0, obs_1, or action_x, action_y.
+_STEMS = {
+    "obs": ("obs", "observation", "observations", "state", "states"),
+    "action": ("action", "actions", "act", "acts"),
+}
+_NAMES = {
+    "reward": "reward rewards rew rews",
+    "terminated": "terminated terminateds termination terminations terminal terminals isterminal",
+    "truncated": "truncated truncateds truncation truncations timeout timeouts timelimittruncated",
+    "done": "done dones isdone islast episodeterminals episodeend episodeends",
+    "start": "episodestart episodestarts isfirst",
+    "episode": "episode episodes episodeid episodeids episodeindex episodeidx episodenumber ep "
+    "epid epsid trajectory trajectoryid traj trajid",
+    "copy": "env envid envindex envidx worker workerid",
+    "step": "step steps stepid stepindex timestep timesteps t",
+    "time": "time timestamp",
+}
+_FLAGS = {"obs": "--obs-columns", "action": "--action-columns", "reward": "--reward-column"}
+_NEXT = ("next", "new")
+
+
+def assign(names: Sequence[str], hints: Hints) -> Roles:
+    """The names that hold each role, in order. Roles that the log lacks are left out."""
+    reward = (hints.reward_column,) if hints.reward_column else ()
+    given = {"obs": hints.obs_columns, "action": hints.action_columns, "reward": reward}
+    roles = {role: [_named(name, names, role) for name in given[role]] for role in given}
+    taken = [name for chosen in roles.values() for name in chosen]
+    free = [name for name in names if name not in taken]
+    for role in _STEMS:
+        roles[role] = roles[role] or _family(role, free)
+    for role, usual in _NAMES.items():
+        if not roles.get(role):
+            roles[role] = [name for name in free if "".join(_words(name)) in usual.split()]
+            if len(roles[role]) > 1:
+                raise _ambiguous(role, roles[role])
+    for role, flag in _FLAGS.items():
+        if not roles[role]:
+            raise Flaw(f"no {role} column is among {listed(names, 20)}; name it with {flag}")
+    roles["next_obs"] = _successors(roles["obs"], free, bool(hints.obs_columns))
+    used = [name for chosen in roles.values() for name in chosen]
+    for name in used:
+        if used.count(name) > 1 or names.count(name) > 1:
+            raise Flaw(f"column {name!r} is there twice, or is named twice")
+    return {role: chosen for role, chosen in roles.items() if chosen}
+
+
+def remarks(names: Sequence[str], roles: Roles) -> list[str]:
+    """Lines that say which columns were used."""
+    used = {name for chosen in roles.values() for name in chosen}
+    unused = [name for name in names if name and name not in used]
+    lines = [f"Observed: {listed(roles['obs'])}. Chosen: {listed(roles['action'])}."]
+    return [*lines, f"Not used: {listed(unused, 20)}."] if unused else lines
+
+
+def is_header(cells: Sequence[str], hints: Hints) -> bool:
+    """Whether a line of a table has a name for the reward among its cells."""
+    usual = ["".join(_words(hints.reward_column))] if hints.reward_column else []
+    return len(cells) > 2 and any(
+        "".join(_words(cell)) in (usual or _NAMES["reward"].split()) for cell in cells
+    )
+
+
+def _words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).casefold()
+    return re.findall(r"next|[^\W\d_]+|\d+", spaced)
+
+
+def _named(wanted: str, names: Sequence[str], role: str) -> str:
+    found = [name for name in names if name == wanted]
+    found = found or [name for name in names if _words(name) == _words(wanted)]
+    if len(found) > 1:
+        raise Flaw(f"{_FLAGS[role]} {wanted!r} fits each of the columns {listed(found)}")
+    if not found:
+        raise Flaw(f"{_FLAGS[role]} names {wanted!r}, which is not among {listed(names, 20)}")
+    return found[0]
+
+
+def _ambiguous(role: str, names: Sequence[str]) -> Flaw:
+    fix = f"choose with {_FLAGS[role]}" if role in _FLAGS else "rename or remove all but one"
+    return Flaw(f"the columns {listed(names)} compete for the role of {role}; {fix}")
+
+
+def _family(role: str, names: Sequence[str]) -> list[str]:
+    """One plain name, or numbered ones. Others count only without those: think of action_prob."""
+    split = [(name, words) for name in names if (words := _words(name))]
+    kin = [(n, w) for n, w in split if w[0] in _STEMS[role] and not set(w) & set(_NEXT)]
+    numbered = [(name, words) for name, words in kin if all(map(str.isdecimal, words[1:]))]
+    if len({(words[0], len(words) if numbered else 0) for _, words in numbered or kin}) > 1:
+        raise _ambiguous(role, [name for name, _ in numbered or kin])
+    if not numbered:
+        return [name for name, _ in kin]
+    ordered = sorted(([*map(int, words[1:])], name) for name, words in numbered)
+    for (before, first), (after, second) in pairwise(ordered):
+        if before == after:
+            raise _ambiguous(role, [first, second])
+        if len(after) == 1 and after[0] > before[0] + 1:
+            fix = f"if none is, name them with {_FLAGS[role]}"
+            raise Flaw(f"a column is missing between {first!r} and {second!r}; {fix}")
+    return [name for _, name in ordered]
+
+
+def _meaning(name: str) -> tuple[str, ...]:
+    """The same for obs_1, next_obs_1 and state_1_next."""
+    return tuple("obs" if w in _STEMS["obs"] else w for w in _words(name) if w not in _NEXT)
+
+
+def _successors(obs: list[str], names: Sequence[str], chosen: bool) -> list[str]:
+    later: dict[tuple[str, ...], list[str]] = {}
+    for name in names:
+        if set(_words(name)) & set(_NEXT):
+            later.setdefault(_meaning(name), []).append(name)
+    found = [later.pop(_meaning(name), []) for name in obs]
+    for name, matches in zip(obs, found, strict=True):
+        if len(matches) > 1:
+            raise _ambiguous("next_obs", matches)
+        if not matches and any(found):
+            raise Flaw(f"column {name!r} has no next value, though others have; add next_{name}")
+    for meaning, (name, *_) in later.items():
+        if not chosen and meaning[:1] == ("obs",) and all(map(str.isdecimal, meaning[1:])):
+            raise Flaw(f"column {name!r} follows none of {listed(obs)}")
+    return [name for matches in found for name in matches]
