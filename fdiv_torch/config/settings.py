@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, ValidationError
 from fdiv_torch._imports import parse_call
 from fdiv_torch.config.literals import pack
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.settings import PAPER, TABLE, Count, Positive, Real, Settings, Whole
+from fdiv_torch.learning.settings import LOG, PAPER, TABLE, Count, Positive, Real, Settings, Whole
 
 
 def _packed(kwargs: Any) -> Any:
@@ -35,7 +35,12 @@ def _calls(wrappers: Any) -> Any:
     return calls
 
 
+def _names(names: Any) -> Any:
+    return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
+
+
 Location = Annotated[str, BeforeValidator(lambda x: os.fspath(x) if isinstance(x, PathLike) else x)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 
 
 class Config(Settings):
@@ -63,11 +68,24 @@ class Config(Settings):
     workers: Annotated[Count, Field(le=4096)] = 1
     """Processes that step the copies. The results do not depend on it."""
     eval_every: Annotated[Whole, Field(ge=0)] = 0
-    """Steps between evaluations, which keep the best policy. 0 is never."""
+    """Steps or updates between evaluations, which keep the best policy. 0 is never."""
     eval_episodes: Count = 10
     """Episodes in each evaluation."""
     init_from: Location = ""
     """The folder of a run whose networks and statistics to begin with."""
+
+    data: Location = ""
+    """A log to learn from, in place of playing: Minari, HDF5, NPZ, CSV or Parquet."""
+    updates: Count | None = None
+    """Gradient steps on the log. By default 6,000, or ten passes if that is more."""
+    obs_columns: Names = ()
+    """The log's columns of observations; as a flag, A,B. By default found by name."""
+    action_columns: Names = ()
+    """Its columns of actions."""
+    reward_column: str = ""
+    """Its column of rewards."""
+    action_kind: Literal["auto", "discrete", "continuous"] = "auto"
+    """What its actions are, if neither it nor env says."""
 
     encoder: Annotated[str, Field(pattern=r"^(auto|flat|custom|[\w.]+[:.][\w.]+)$")] = "auto"
     """module:function that makes your own. auto convolves pictures, and flat does not."""
@@ -102,8 +120,14 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "table": TABLE,
     "fourier": PAPER | {"iteration_steps": 1000, "gamma": 0.95},
     "paper": PAPER,
+    "data": LOG | {"alpha": 2.0},
     "paper's table": {"iteration_steps": 2000, "bound": 0.2},
 }
+_OFFLINE = "updates", "obs_columns", "action_columns", "reward_column", "action_kind"
+_ONLINE = (
+    *("steps", "workers", "iteration_steps", "growth", "solver", "unsampled", "td_lambda"),
+    *("method", "critic_steps", "policy_steps", "entropy_bonus"),
+)
 
 
 def checked(settings: Mapping[str, Any], source: str = "") -> dict[str, Any]:
@@ -145,7 +169,8 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
     if model == "table" and for_the_dual:
         given.setdefault("method", "paper")
     paper = given.get("method") == "paper"
-    kinds = {"pictures": pictures, model: True, "paper": paper}
+    logged = bool(given.get("data"))
+    kinds = {"pictures": pictures and not logged, model: True, "paper": paper, "data": logged}
     kinds["paper's table"] = paper and model == "table"
     defaults = {"num_envs": max(given.get("workers", 1), Config.model_fields["num_envs"].default)}
     for kind, own in DEFAULTS.items():
@@ -154,6 +179,12 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
         config = Config.completed(given, defaults)
     except ValueError as error:
         raise RunError(str(error)) from None
+    for key in _ONLINE if logged else _OFFLINE:
+        if given.get(key, usual := defaults.get(key, Config.model_fields[key].default)) != usual:
+            remedy = "does not apply to data" if logged else "needs data"
+            raise RunError(f"{key} {remedy}: {'set updates' if key == 'steps' else 'leave it out'}")
+    if logged and (model == "fourier" or config.gamma == 1):
+        raise RunError("data needs gamma below 1, and model table or mlp")
     if config.solver == "newton" and model == "mlp":
         raise RunError("solver newton needs a linear value function: set model to fourier")
     if config.own_encoder and model != "mlp":

@@ -13,6 +13,7 @@ from fdiv_torch.experiments.curves import Curve
 
 Colours = Mapping[float, Any]
 _LABELS = {"score": "score (uniform 0, optimal 1)", "mean_return": "mean return, last 20 episodes"}
+_LABELS |= {"eval_return": "return in evaluation", "held_out_td_error": "held-out TD error"}
 
 
 def colour_scale(alphas: Sequence[float]) -> Colours:
@@ -22,11 +23,11 @@ def colour_scale(alphas: Sequence[float]) -> Colours:
     )
 
 
-def sweep(path: Path, curves: Mapping[float, Curve], env: str, metric: str) -> None:
+def sweep(path: Path, curves: Mapping[float, Curve], env: str, metric: str, unit: str) -> None:
     figure, ((learning, final),) = _figure(1, 2, 5, 3.8)
     colours = colour_scale(list(curves))
     _bands(learning, curves, colours)
-    learning.set(xlabel="environment steps", ylabel=_LABELS[metric])
+    learning.set(xlabel=unit, ylabel=_LABELS[metric])
     for place, (alpha, curve) in enumerate(curves.items()):
         error = curve.high[-1:] - curve.mean[-1:]
         final.errorbar([place], curve.mean[-1:], error, fmt="o", color=colours[alpha], capsize=4)

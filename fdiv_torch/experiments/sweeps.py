@@ -21,6 +21,8 @@ from fdiv_torch.records.folder import SUMMARY
 
 Runs = list[dict[str, Any]]
 
+_ONLY_AT_THE_END = 10**12
+
 
 def sweep(
     config: Source,
@@ -35,7 +37,7 @@ def sweep(
     """Train for each α and seed, unless `out` holds that run already, and compare the αs.
 
     Args:
-        config, **settings: as for `train`. The environment must be an id.
+        config, **settings: as for `train`. The environment must be an id, and data a path.
         alphas, seeds: every combination is run.
         out: the sweep's folder. By default one under `runs/`, named after the settings.
         jobs: runs at a time on this machine. By default one for each core.
@@ -51,7 +53,8 @@ def sweep(
     if not points:
         raise RunError("a sweep needs at least one alpha and one seed")
     record = json.dumps(shared, indent=2, sort_keys=True).encode()
-    name = f"sweep_{safe_name(shared['env'])}_{hashlib.sha256(record).hexdigest()[:8]}"
+    label = shared.get("env") or Path(shared["data"]).stem
+    name = f"sweep_{safe_name(label)}_{hashlib.sha256(record).hexdigest()[:8]}"
     folder = Path("runs", name) if out is None else Path(out).expanduser()
     grid = {folder / f"alpha_{p['alpha'] + 0.0}_seed_{p['seed']}": p for p in points}
     with claimed(folder):
@@ -73,7 +76,7 @@ def sweep(
             }
             for path, p in grid.items()
         ]
-        _report(folder, runs, shared["env"])
+        _report(folder, runs, label)
     return runs
 
 
@@ -83,7 +86,8 @@ def learning_curves(runs: Runs, metric: str) -> dict[float, Curve]:
     for run in runs:
         if run.get(metric) is not None:
             rows = read_csv(Path(run["out"], monitoring.NAME))
-            values = {row["env_steps"]: row[metric] for row in rows if metric in row}
+            clock = "updates" if "updates" in run else "env_steps"
+            values = {row[clock]: row[metric] for row in rows if metric in row}
             series.setdefault(run["alpha"], []).append(values)
     return {alpha: mean_curve(series[alpha]) for alpha in sorted(series)}
 
@@ -92,8 +96,10 @@ def _shared_settings(config: Source, overrides: dict[str, Any]) -> dict[str, Any
     if overrides.keys() & {"alpha", "seed", "threads"}:
         raise RunError("a sweep sets alpha, seed and threads itself: use alphas, seeds and jobs")
     given = gather(config, overrides)
-    if not given.get("env"):
-        raise RunError("no environment: name a config or --env ID")
+    if not (given.get("env") or given.get("data")):
+        raise RunError("no environment: name a config, --env ID or --data PATH")
+    if given.get("data") and given.get("env") and not given.get("eval_every"):
+        given["eval_every"] = _ONLY_AT_THE_END  # Nothing else would measure a return.
     if given.get("divergence", "alpha") != "alpha":
         raise RunError(f"a sweep varies alpha, which divergence {given['divergence']} ignores")
     return {
@@ -111,8 +117,12 @@ def _remember(folder: Path, record: bytes) -> None:
 
 
 def _report(folder: Path, runs: Runs, env: str) -> None:
-    metric = "score" if any("score" in run for run in runs) else "mean_return"
     columns = ["alpha", "seed", "env_steps", "seconds", "mean_return", "score", "error"]
+    metrics, unit = ["score", "mean_return"], "environment steps"
+    if any("updates" in run for run in runs):
+        metrics, unit = ["eval_return", "held_out_td_error"], "updates"
+        columns = ["alpha", "seed", "updates", "seconds", *metrics, "divergence", "error"]
+    metric = metrics[0] if any(metrics[0] in run for run in runs) else metrics[1]
     write_csv(folder / "runs.csv", runs, columns)
     table = []
     print(f"{'alpha':>8} {'runs':>5} {metric:>12}  95% interval")
@@ -124,4 +134,4 @@ def _report(folder: Path, runs: Runs, env: str) -> None:
         print(f"{alpha:>8g} {len(finals):>5} {mean:>12.5g}  [{low:.5g}, {high:.5g}]")
     write_csv(folder / "results.csv", table, table[0])
     if curves := learning_curves(runs, metric):
-        plots.sweep(folder / "sweep.png", curves, env, metric)
+        plots.sweep(folder / "sweep.png", curves, env, metric, unit)

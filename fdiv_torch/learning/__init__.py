@@ -4,10 +4,14 @@ from typing import TYPE_CHECKING
 
 from fdiv_torch._lazy import lazy_exports
 
-__all__ = ["Learner", "TableLearner"]
+__all__ = ["Learner", "OfflineLearner", "TableLearner"]
 
 if TYPE_CHECKING:
     from fdiv_torch.learning.learner import Learner
+    from fdiv_torch.learning.offline import OfflineLearner
     from fdiv_torch.learning.tables import TableLearner
 else:
-    __getattr__ = lazy_exports(__name__, {"learner": ["Learner"], "tables": ["TableLearner"]})
+    __getattr__ = lazy_exports(
+        __name__,
+        {"learner": ["Learner"], "offline": ["OfflineLearner"], "tables": ["TableLearner"]},
+    )

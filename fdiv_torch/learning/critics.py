@@ -110,7 +110,7 @@ class NetworkCritic(Critic):
         dual, optimizer, net = self.dual, self.optimizer, self.dual.value_net
         assert isinstance(net, ScaledValue)
         fitted = dual.with_targets(batch)
-        _follow_scale(net, targets(dual, fitted), 1.0 if temperature.updates == 0 else _SCALE_RATE)
+        follow_scale(net, targets(dual, fitted), 1.0 if temperature.updates == 0 else _SCALE_RATE)
         advantage = self._centred(fitted)
         figures = _explained(advantage, dual, fitted)
         eta = max(temperature.given or 0, self.eta_at(_FITTING_BOUND, advantage, fitted))
@@ -138,7 +138,7 @@ class NetworkCritic(Critic):
         return advantage - mean
 
 
-def _follow_scale(net: ScaledValue, target: Tensor, rate: float) -> None:
+def follow_scale(net: ScaledValue, target: Tensor, rate: float) -> None:
     """Keep the network's output in units of its targets, whatever the size of the rewards."""
     std, mean = map(float, torch.std_mean(target.double(), correction=0))
     spread = max(std, 1e-3 * abs(mean))

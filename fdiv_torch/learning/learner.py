@@ -17,7 +17,7 @@ from fdiv_torch.learning.actors import Actor, LossOf
 from fdiv_torch.learning.base import BaseLearner, Figures
 from fdiv_torch.learning.critics import LinearCritic, NetworkCritic
 from fdiv_torch.learning.settings import PAPER, Settings
-from fdiv_torch.learning.temperature import Temperature
+from fdiv_torch.learning.temperature import Temperature, eta_for_spread
 from fdiv_torch.models import LinearValue, NetworkPolicy, Normalizer, TablePolicy
 from fdiv_torch.solvers._parameters import is_table
 from fdiv_torch.transitions import Transitions
@@ -161,11 +161,8 @@ class Learner(BaseLearner):
             exact = isinstance(self.critic, LinearCritic)
             eta = held if exact else self.critic.eta_at(bound, advantage, batch)
             return self.temperature.floored(eta)
-        # To second order the divergence is var(A)/(2·η²·f''(1)). Unlike the exact η, this one does
-        # not hang on the few luckiest rows.
         spread = float(batch.pairs.to_rows(advantage).double().std(correction=0))
-        curvature = float(self.div.f_second(torch.ones((), dtype=torch.float64)))
-        return self.temperature.floored(spread / math.sqrt(2 * bound * curvature) or held)
+        return self.temperature.floored(eta_for_spread(spread, bound, self.div) or held)
 
     def _policy_loss(self, old: Tensor, advantage: Tensor, eta: float) -> LossOf:
         if self.settings.method == "paper":

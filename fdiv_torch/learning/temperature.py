@@ -1,11 +1,22 @@
 """η from one update to the next."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch.divergences import FDivergence
 from fdiv_torch.learning.settings import Settings
 
 _FADE = 0.9  # Of the peak, at each update. Else one outlier would hold η up for good.
+
+
+def eta_for_spread(spread: float, bound: float, div: FDivergence) -> float:
+    """To second order the divergence is var(A)/(2·η²·f''(1)).
+
+    Unlike the exact η, this one does not hang on the few luckiest rows.
+    """
+    return spread / math.sqrt(2 * bound * float(div.f_second(torch.ones((), dtype=torch.float64))))
 
 
 class Temperature(nn.Module):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import groupby
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -67,7 +68,7 @@ class NetworkPolicy(nn.Module):
         self.register_parameter("log_std", nn.Parameter(torch.zeros(reals)) if reals else None)
 
     def forward(self, obs: Obs) -> Tensor:
-        return self._outputs(self._normalized(obs))
+        return self.outputs(self._normalized(obs))
 
     def distribution(self, obs: Obs, mask: Tensor | None = None) -> Distribution:
         """Over the actions that `mask` allows: (N, sum of choices), true for each legal option."""
@@ -75,7 +76,7 @@ class NetworkPolicy(nn.Module):
 
     def given(self, inputs: Obs, mask: Tensor | None = None) -> Distribution:
         """`distribution`, for observations that have been through the normalizer already."""
-        outputs = self._outputs(inputs)
+        outputs = self.outputs(inputs)
         if self.log_std is None and len(self.choices) == 1:
             return Categorical(outputs, mask)
         if self.log_std is not None and not self.choices:
@@ -96,12 +97,17 @@ class NetworkPolicy(nn.Module):
     def _normalized(self, obs: Obs) -> Obs:
         return obs if self.normalizer is None else self.normalizer(obs)
 
-    def _outputs(self, inputs: Obs) -> Tensor:
-        layers, encoder = self.layers, self.encoder
-        *_, head = layers
-        dtype = head.weight.dtype
+    def outputs(self, inputs: Obs) -> Tensor:
+        """`forward`, for observations that have been through the normalizer already."""
+        encoder, dtype = self.encoder, self.head.weight.dtype
         inputs = each(lambda leaf: leaf.to(dtype), inputs)
-        return layers(inputs if encoder is None else encoder(inputs))
+        return self.layers(inputs if encoder is None else encoder(inputs))
+
+    @property
+    def head(self) -> nn.Linear:
+        """The last layer."""
+        *_, head = self.layers
+        return cast(nn.Linear, head)
 
 
 class SoftmaxPolicy(NetworkPolicy):

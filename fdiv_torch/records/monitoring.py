@@ -43,6 +43,9 @@ _TAGS = {
     "policy_std": "policy/std",
     "eval_return": "eval/mean_return",
     "eval_length": "eval/mean_length",
+    "updates": None,
+    "held_out_td_error": "held_out/td_error",
+    "held_out_policy_loss": "held_out/policy_loss",
 }
 
 
@@ -65,7 +68,7 @@ class Monitor:
             bar = tqdm(
                 total=self._total,
                 initial=done,
-                unit="step",
+                unit="update" if config.data else "step",
                 mininterval=0.5,
                 disable=not progress,
             )
@@ -90,6 +93,17 @@ class Monitor:
 def verdict(summary: dict[str, Any]) -> str:
     """How a run ended, in a line."""
     line = f"{summary['env_steps']} steps in {summary['seconds']:.1f} s."
+    if "updates" in summary:
+        line = f"{summary['updates']} updates in {summary['seconds']:.1f} s."
+    if "held_out_td_error" in summary:
+        line += (
+            f" On held-out rows: TD error {summary['held_out_td_error']:.3g}, policy loss "
+            f"{summary['held_out_policy_loss']:.3g}, effective sample size "
+            f"{summary['effective_sample_size']:.0%}, divergence from the logged policy "
+            f"{summary['divergence']:.3g}."
+        )
+    if "eval_return" in summary:
+        line += f" Last return in evaluation {summary['eval_return']:.5g}."
     if summary["mean_return"] is not None:
         line += f" Mean return {summary['mean_return']:.5g}."
     if "best_return" in summary:

@@ -1,18 +1,21 @@
 """From settings and Python objects to a run: new, warm-started or restored."""
 
 from contextlib import ExitStack, closing
+from os import PathLike
 from typing import Any, NamedTuple
 
 from fdiv_torch.config.literals import unpack
 from fdiv_torch.config.settings import Config
+from fdiv_torch.data.reading import Source
 from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
 from fdiv_torch.envs.copies import make_copy
 from fdiv_torch.envs.making import EnvFactory, Recipe
-from fdiv_torch.envs.spaces import require_same
+from fdiv_torch.envs.spaces import rebuild, require_same
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
 from fdiv_torch.records.folder import RunFolder
 from fdiv_torch.training.networks import EncoderFactory, find_encoder
+from fdiv_torch.training.offline import OfflineRun, find_log
 from fdiv_torch.training.online import OnlineRun
 from fdiv_torch.training.planning import continued, plan, require_device
 from fdiv_torch.training.run import Run
@@ -25,15 +28,20 @@ class Objects(NamedTuple):
     env: str | EnvFactory | None
     divergence: str | FDivergence | None
     encoder: str | EncoderFactory | None
+    data: Source | None
 
     def as_settings(self) -> dict[str, Any]:
         """What a config can record of them."""
-        marks = {"env": "", "divergence": "custom", "encoder": "custom"}
+        marks = {"env": "", "divergence": "custom", "encoder": "custom", "data": "custom"}
         given = {key: value for key in marks if (value := getattr(self, key)) is not None}
-        settings = {k: v if isinstance(v, str) else marks[k] for k, v in given.items()}
+        settings = {k: v if isinstance(v, str | PathLike) else marks[k] for k, v in given.items()}
         if type(self.divergence) is AlphaDivergence:
             return settings | {"divergence": "alpha", "alpha": self.divergence.alpha}
         return settings
+
+    def resolved(self, config: Config) -> tuple[FDivergence, EncoderFactory | None]:
+        """The divergence and the encoder of a run."""
+        return _divergence(config, self.divergence), find_encoder(config, self.encoder)
 
 
 def assemble(
@@ -52,16 +60,31 @@ def assemble(
     require_device(given.get("device", "cpu"))
     source = objects.env or given.get("env", "")
     recipe = Recipe(source, unpack(given.get("env_kwargs", {})), given.get("wrappers", ()))
-    with ExitStack() as probing:
-        env = probing.enter_context(closing(make_copy(recipe, given.get("seed", 0), 0)))
-        if earlier := stored or (warm and warm.state):
-            require_same(env, earlier["spaces"])
-        config = config or plan(given, env)
-        if min(config.workers, config.num_envs) > 1:
-            probing.close()  # The workers make their own.
-        stack.push(probing.pop_all())
-    div, encoder = _divergence(config, objects.divergence), find_encoder(config, objects.encoder)
-    run = OnlineRun(config, recipe, env, div, encoder, stack)
+    earlier = stored or (warm and warm.state)
+    run: Run
+    if given.get("data"):
+        spaces = earlier and tuple(map(rebuild, earlier["spaces"]))
+        if source:
+            with closing(make_copy(recipe, given.get("seed", 0), 0)) as env:
+                spaces = env.observation_space, env.action_space
+                if earlier:
+                    require_same(env, earlier["spaces"])
+        elif given.get("eval_every"):
+            raise RunError("eval_every measures returns, which a log cannot: give env as well")
+        log, where = find_log(given, objects.data, spaces)
+        config = config or plan(given, log.observation_space, log.action_space, len(log.batch))
+        config = config.model_copy(update={"data": where})
+        run = OfflineRun(config, log, *objects.resolved(config))
+    else:
+        with ExitStack() as probing:
+            env = probing.enter_context(closing(make_copy(recipe, given.get("seed", 0), 0)))
+            if earlier:
+                require_same(env, earlier["spaces"])
+            config = config or plan(given, env.observation_space, env.action_space)
+            if min(config.workers, config.num_envs) > 1:
+                probing.close()  # The workers make their own.
+            stack.push(probing.pop_all())
+        run = OnlineRun(config, recipe, env, *objects.resolved(config), stack)
     if stored is not None:
         with checkpoint.unpacking(folder.path / checkpoint.NAME):
             run.load_state_dict(stored)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from fdiv_torch.config.files import Source, gather
+from fdiv_torch.data.reading import Source as LogSource
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.envs.making import EnvFactory
 from fdiv_torch.records.folder import RunFolder
@@ -26,6 +27,7 @@ def train(
     config: Source = None,
     *,
     env: str | EnvFactory | None = None,
+    data: LogSource | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     divergence: str | FDivergence | None = None,
@@ -39,6 +41,8 @@ def train(
     Args:
         config: a TOML file, the name of a shipped one, or a mapping of settings.
         env: a Gymnasium id, or a function that makes one environment.
+        data: a log to learn from, in place of playing: a path, a dict of arrays or a
+            `Transitions`. Then `env` is optional, and gives the spaces and any evaluations.
         out: the run's folder. By default a new one under `runs/`.
         resume: continue the run in `out`, or start it if there is none.
         divergence: your own `FDivergence`, or the name of a built-in one.
@@ -51,7 +55,7 @@ def train(
     Raises:
         RunError: if a setting, a file or the environment is at fault.
     """
-    objects = Objects(env, divergence, encoder)
+    objects = Objects(env, divergence, encoder, data)
     given = gather(config, settings | objects.as_settings())
     say = print if progress else lambda message: None
     with ExitStack() as stack:

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from gymnasium import Env, spaces
+from gymnasium import Space, spaces
 
 from fdiv_torch.config.settings import Config, resolve
 from fdiv_torch.envs.observations import is_picture
@@ -17,15 +17,16 @@ from fdiv_torch.solvers._newton import MAX_PARAMETERS
 
 MAX_TABLE_CELLS = 20_000_000
 MAX_NETWORK_WEIGHTS = 50_000_000
+_LEAST_UPDATES, _PASSES, _TABLE_UPDATES = 6000, 10, 1000
 _FREE_ON_RESUME = (
     *("steps", "checkpoint_seconds", "threads", "workers", "device"),
-    *("eval_every", "eval_episodes", "init_from"),
+    *("eval_every", "eval_episodes", "init_from", "data", "updates"),
 )
 
 
-def plan(settings: Mapping[str, Any], env: Env) -> Config:
-    """The config of a new run on `env`."""
-    both = env.observation_space, env.action_space
+def plan(settings: Mapping[str, Any], observations: Space, actions: Space, rows: int = 0) -> Config:
+    """The config of a new run on these spaces, and on a log of that many `rows` if it has one."""
+    both = observations, actions
     describe_both(*both)
     tabular = all(isinstance(space, spaces.Discrete) for space in both)
     model, encoder = settings.get("model", "auto"), settings.get("encoder", "auto")
@@ -40,6 +41,10 @@ def plan(settings: Mapping[str, Any], env: Env) -> Config:
     if config.own_encoder:
         numbers = sum(math.prod(part.shape or ()) for part in parts)
     room = _check_sizes(config, numbers - pixels, pixels, spaces.flatdim(both[1]))
+    if config.data:
+        usual = max(_LEAST_UPDATES, _PASSES * rows // config.minibatch)
+        usual = _TABLE_UPDATES if model == "table" else usual
+        return config.model_copy(update={"updates": config.updates or usual})
     return config.model_copy(update={"growth": min(config.growth, room)})
 
 
@@ -92,7 +97,13 @@ def continued(stored: Config, settings: Mapping[str, Any], counts: dict[str, Any
                 f"{key} = {value!r} conflicts with the checkpoint, which has {before!r}: leave it "
                 "out, or start a new run"
             )
-    config = stored.model_copy(update={k: settings[k] for k in _FREE_ON_RESUME if k in settings})
-    if config.steps < min(steps_done := counts["env_steps"], stored.steps):
-        raise RunError(f"steps = {config.steps} conflicts with the {steps_done} already taken")
+    free = {key: settings[key] for key in _FREE_ON_RESUME if settings.get(key) is not None}
+    for key in ("steps", "workers") if stored.data else ("data", "updates"):
+        if free.get(key, before := getattr(stored, key)) != before:
+            source = "a log, for a number of updates" if stored.data else "an environment"
+            raise RunError(f"{key} conflicts with the checkpoint, which learns from {source}")
+    config = stored.model_copy(update=free | {"data": free.get("data") or stored.data})
+    key, done = ("updates", counts["updates"]) if stored.data else ("steps", counts["env_steps"])
+    if (total := getattr(config, key)) < min(done, getattr(stored, key)):
+        raise RunError(f"{key} = {total} conflicts with the {done} already taken")
     return config

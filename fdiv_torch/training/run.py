@@ -76,6 +76,7 @@ class Run(ABC):
     def summary(self) -> dict[str, Any]:
         """How the run stands."""
         summary = {"env": self.config.env, "model": self.config.model, **self.counts}
+        summary |= {key: self.latest[key] for key in ("eval_return",) if key in self.latest}
         return summary | {"mean_return": self.latest.get("mean_return")}
 
     def policy_state(self) -> dict[str, Any]:
