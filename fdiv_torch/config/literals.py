@@ -1,9 +1,10 @@
-"""`env_kwargs` in files. What TOML lacks is stored as a table with one tagged key."""
+"""`env_kwargs` in files. What TOML or a checkpoint lacks is a table with one tagged key."""
 
 import ast
 import json
 import re
 from contextlib import suppress
+from datetime import date, datetime, time
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -12,7 +13,9 @@ import numpy as np
 from fdiv_torch.errors import RunError
 
 _CONTAINERS = {"__tuple__": tuple, "__set__": set, "__frozenset__": frozenset}
-_WORDS = {"true": True, "false": False, "null": None}  # In any case. "none" may be a name.
+_TIMES: dict[str, Any] = {"__date__": date, "__datetime__": datetime, "__time__": time}
+# In any case. "none" may be a name.
+_WORDS = {"true": True, "false": False, "null": None, "inf": np.inf, "-inf": -np.inf}
 
 
 def pack(value: Any) -> Any:
@@ -25,7 +28,10 @@ def pack(value: Any) -> Any:
     if kind is list:
         return [pack(item) for item in value]
     if kind in _CONTAINERS.values():
-        return {f"__{kind.__name__}__": [pack(item) for item in value]}
+        items = value if kind is tuple else sorted(value, key=repr)  # Alike in every process.
+        return {f"__{kind.__name__}__": [pack(item) for item in items]}
+    if kind in _TIMES.values():
+        return {f"__{kind.__name__}__": value.isoformat()}
     if kind is dict:
         if all(type(key) is str for key in value):
             return {key: pack(item) for key, item in value.items()}
@@ -49,6 +55,8 @@ def unpack(value: Any) -> Any:
             return None
         case [(tag, list(items))] if tag in _CONTAINERS:
             return _CONTAINERS[tag](map(unpack, items))
+        case [(tag, str(text))] if tag in _TIMES:
+            return _TIMES[tag].fromisoformat(text)
         case [("__dict__", list(pairs))]:
             return {unpack(key): unpack(item) for key, item in pairs}
         case [("__array__" | "__scalar__" as tag, [dtype, shape, items])]:

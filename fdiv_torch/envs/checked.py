@@ -1,7 +1,9 @@
 """One environment, whose every answer is checked and put in one form."""
 
+import copy
 import math
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -12,13 +14,15 @@ import numpy as np
 from fdiv_torch.envs.actions import Actions
 from fdiv_torch.envs.reading import Fault, Reader
 from fdiv_torch.envs.spaces import MASK, has_mask
+from fdiv_torch.errors import RunError
 
 _OLD_API = (
     "the environment follows the old Gym API ({}): reset(*, seed=None, options=None) must return "
     "(obs, info), and step (obs, reward, terminated, truncated, info)"
 )
-_OLD_SIGNS = r"values to unpack \(expected [25]\b|reset\(\) got an unexpected keyword argument"
+_OLD_SIGNS = r"values to unpack \(expected [25]\b|unexpected keyword argument '(seed|options)'"
 _MOMENTS = "mean", "var", "count"
+_OBSERVED, _PAID = "obs_rms", "return_rms"  # Where Gymnasium's wrappers keep those.
 
 Statistics = list[dict[str, Any]]
 
@@ -35,11 +39,12 @@ class CheckedEnv:
         self._keyed = has_mask(env.observation_space)
         methods = (getattr(layer, "action_masks", None) for layer in layers(env))
         self._method = next(filter(callable, methods), None) if self._actions.choices else None
+        shown = any(has_mask(getattr(layer, "observation_space", None)) for layer in layers(env))
+        self._mask_hidden = shown and not self._keyed and bool(self._actions.choices)
 
     def reset(self, seed: int | None = None) -> None:
-        if seed is not None:  # Environments draw from their own spaces too.
-            for space in (self.env.unwrapped.observation_space, self.env.unwrapped.action_space):
-                space.seed(seed)
+        if seed is not None:
+            _seed_by_hand(self.env, seed)
         try:
             answer = self.env.reset() if seed is None else self.env.reset(seed=seed)
         except (TypeError, ValueError) as error:
@@ -48,6 +53,12 @@ class CheckedEnv:
         if not (isinstance(answer, tuple | list) and len(answer) == 2 and _is_info(answer[1])):
             raise Fault(_OLD_API.format("reset returned no info"))
         self._observe(*answer, acting=True)
+        if self._mask_hidden and self.mask is None:
+            warnings.warn(
+                f"a wrapper hides the observation's {MASK}, so it is not obeyed: leave that "
+                "wrapper out, or give the mask in info",
+                stacklevel=1,
+            )
 
     def step(self, action: Any) -> tuple[float, bool, bool]:
         """The reward, and whether the episode was terminated or truncated."""
@@ -62,15 +73,13 @@ class CheckedEnv:
             if not (isinstance(answer, tuple | list) and len(answer) == 4):
                 raise Fault(f"step must return five values, not {answer!r:.80}") from None
             obs, reward, done, info = answer  # The old Gym API.
-            truncated = done and isinstance(info, Mapping) and info.get("TimeLimit.truncated")
-            terminated = done and not truncated
+            cut = isinstance(info, Mapping) and info.get("TimeLimit.truncated")
+            terminated, truncated = (False, done) if cut else (done, False)
         reward = float(reward) if isinstance(reward, float) else _number("reward", reward)
         if not math.isfinite(reward):
             raise Fault("reward is NaN or infinite")
-        try:
-            terminated, truncated = bool(terminated), bool(truncated)
-        except (ValueError, RuntimeError):
-            raise Fault("terminated and truncated must each be one boolean") from None
+        if not (terminated is truncated is False):
+            terminated, truncated = _flag("terminated", terminated), _flag("truncated", truncated)
         self._observe(obs, info, acting=not (terminated or truncated))
         return reward, terminated, truncated
 
@@ -86,19 +95,30 @@ class CheckedEnv:
     def statistics(self) -> Statistics:
         """What wrappers such as NormalizeObservation have learned, as plain data."""
         return [
-            {name: np.asarray(getattr(moments, name)).tolist() for name in _MOMENTS}
-            for _, moments in running_moments(self.env)
+            {"kind": kind}
+            | {m: np.asarray(getattr(vars(layer)[kind], m)).tolist() for m in _MOMENTS}
+            for layer, kind in running_moments(self.env)
         ]
 
     def restore(self, statistics: Statistics, frozen: bool = False) -> None:
-        """Give such wrappers their `statistics` back. If `frozen`, they learn no more."""
-        for (layer, moments), stored in zip(running_moments(self.env), statistics, strict=False):
-            for name in _MOMENTS:
-                like = np.asarray(getattr(moments, name))
-                setattr(moments, name, np.asarray(stored[name], np.result_type(like, np.float32)))
-            if frozen:
-                with suppress(AttributeError):
+        """Give such wrappers their `statistics` back.
+
+        If `frozen`, they learn no more, and rewards keep their own scale so that returns compare.
+        """
+        for kind in (_OBSERVED, _PAID):
+            wrappers = [layer for layer, has in running_moments(self.env) if has == kind]
+            stored = [entry for entry in statistics if entry["kind"] == kind]
+            if kind == _OBSERVED and len(wrappers) < len(stored):
+                raise RunError(
+                    "the policy was trained inside NormalizeObservation: add it here too"
+                )
+            for layer, entry in zip(wrappers, stored, strict=False):
+                if frozen:
                     layer.update_running_mean = False
+                moments = vars(layer)[kind]
+                for name in () if frozen and kind == _PAID else _MOMENTS:
+                    dtype = np.result_type(np.asarray(getattr(moments, name)), np.float32)
+                    setattr(moments, name, np.asarray(entry[name], dtype))
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -109,10 +129,28 @@ def layers(env: Any) -> Iterator[Any]:
     yield env
 
 
-def running_moments(env: gym.Env) -> list[tuple[Any, Any]]:
-    """Each normalising wrapper, with its running mean and variance."""
-    found = [(w, vars(w).get(name)) for w in layers(env) for name in ("obs_rms", "return_rms")]
-    return [(w, moments) for w, moments in found if all(hasattr(moments, m) for m in _MOMENTS)]
+def running_moments(env: gym.Env) -> list[tuple[Any, str]]:
+    """Each normalising wrapper, with the attribute that holds its running mean and variance."""
+    found = [(layer, kind) for layer in layers(env) for kind in (_OBSERVED, _PAID)]
+    return [(w, kind) for w, kind in found if all(hasattr(vars(w).get(kind), m) for m in _MOMENTS)]
+
+
+def normalises_observations(statistics: Statistics) -> bool:
+    """Whether a wrapper stood between the raw observations and the policy, with these numbers."""
+    return any(entry["kind"] == _OBSERVED for entry in statistics)
+
+
+def _seed_by_hand(env: gym.Env, seed: int) -> None:
+    """Seed what `reset` may not: the spaces, and `np_random` if the seed is never passed on."""
+    rng, bare = np.random.default_rng([seed, 1]), env.unwrapped
+    if isinstance(bare.np_random, np.random.Generator):
+        bare.np_random = np.random.default_rng(seed)
+    for name in ("observation_space", "action_space"):
+        holders = [layer for layer in layers(env) if hasattr(layer, name)]
+        for space in {id(getattr(h, name)): getattr(h, name) for h in holders}.values():
+            space.seed(int(rng.integers(2**31)))
+        with suppress(AttributeError):  # A class's space would be one stream for all its copies.
+            setattr(bare, name, copy.deepcopy(getattr(bare, name)))
 
 
 def _is_info(info: Any) -> bool:
@@ -124,6 +162,16 @@ def _number(name: str, value: Any) -> float:
         return float(value.item() if hasattr(value, "item") else np.asarray(value).item() + 0)
     except (TypeError, ValueError, RuntimeError):
         raise Fault(f"{name} must be one number, not {value!r:.80}") from None
+
+
+def _flag(name: str, value: Any) -> bool:
+    """Python's own `bool` would take [False] for true."""
+    if isinstance(value, bool | np.bool_) or value is None:
+        return bool(value)
+    try:
+        return bool(_number(name, value))
+    except Fault:
+        raise Fault(f"{name} must be one boolean, not {value!r:.80}") from None
 
 
 def _blame_old_api(error: Exception) -> None:

@@ -52,8 +52,6 @@ class Copies:
         with ExitStack() as stack:
             for number in numbers[len(envs) :]:
                 envs.append(stack.enter_context(closing(make_copy(recipe, seed, number))))
-            if len({id(env.unwrapped) for env in envs}) < len(envs):
-                raise RunError("env must make a new environment each time that it is called")
             self._envs, self._numbers = [CheckedEnv(env) for env in envs], numbers
             self.close = stack.pop_all().close
 

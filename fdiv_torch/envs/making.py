@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakValueDictionary
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
@@ -31,10 +32,19 @@ class Recipe:
     kwargs: dict[str, Any]
     wrappers: tuple[str, ...] = ()
     spec: EnvSpec | None = field(init=False)
+    _made: WeakValueDictionary[int, gym.Env] = field(
+        init=False, default_factory=WeakValueDictionary
+    )
 
     def __post_init__(self) -> None:
         # Another process may not have the ids that this one has registered.
         self.spec = gym.registry.get(self.source) if isinstance(self.source, str) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_made"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _made=WeakValueDictionary())
 
     def fits(self) -> bool:
         """Whether `source` is a factory that takes `kwargs`."""
@@ -43,7 +53,8 @@ class Recipe:
     def make(self, *, window: bool = True, filmed: bool = False) -> gym.Env:
         """A new environment. It may open a `window`, or be `filmed` and render to arrays."""
         source, kwargs = self.source, copy.deepcopy(self.kwargs)
-        if filmed and (isinstance(source, str) or _takes(source, render_mode=None)):
+        maker = source if self.spec is None else self.spec.entry_point
+        if filmed and (isinstance(maker, str) or _takes(maker, render_mode=None)):
             kwargs["render_mode"] = "rgb_array"
         elif not window and kwargs.get("render_mode") == "human":
             kwargs["render_mode"] = None
@@ -53,6 +64,9 @@ class Recipe:
             env = _from_id(source, kwargs)
         else:
             env = _from_factory(source, kwargs)
+        if id(env.unwrapped) in self._made:
+            raise RunError("env must make a new environment each time that it is called")
+        self._made[id(env.unwrapped)] = env.unwrapped
         with suppress(AttributeError):  # For a factory that does not pass the mode on.
             if filmed:
                 env.unwrapped.render_mode = "rgb_array"
@@ -71,7 +85,12 @@ def _takes(factory: Any, /, **kwargs: Any) -> bool:
 
 
 def _from_factory(factory: Any, kwargs: dict[str, Any]) -> gym.Env:
-    env = factory(**kwargs) if callable(factory) else factory
+    try:
+        env = factory(**kwargs) if callable(factory) else factory
+    except TypeError as error:
+        if not kwargs or _takes(factory, **kwargs):
+            raise
+        raise RunError(f"env does not take env_kwargs {kwargs!r:.200}: {error}") from error
     if not callable(factory) or not isinstance(env, gym.Env):
         old = any(kind.__module__ == "gym.core" for kind in type(env).__mro__)
         remedy = "; for the old Gym API, wrap it in shimmy.GymV21CompatibilityV0" if old else ""

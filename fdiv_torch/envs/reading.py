@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from fdiv_torch.envs.spaces import Path, options, simple_parts
+from fdiv_torch.envs.spaces import Path, children, options, simple_parts
 
 
 class Fault(ValueError):
@@ -22,9 +22,19 @@ class Reader:
 
     def __init__(self, space: Space) -> None:
         self._parts = [(path, _checker(part, path)) for path, part in simple_parts(space)]
+        self._tuples = _tuple_lengths(space, ())
 
     def __call__(self, obs: Any) -> list[np.ndarray]:
-        return [check(_find(obs, path) if path else obs) for path, check in self._parts]
+        parts = [check(_find(obs, path) if path else obs) for path, check in self._parts]
+        for path, length in self._tuples:
+            if (found := len(_find(obs, path))) != length:
+                raise Fault(f"{_name(path)} has {found} parts, but its space has {length}")
+        return parts
+
+
+def _tuple_lengths(space: Space, path: Path) -> list[tuple[Path, int]]:
+    own = [(path, len(space))] if isinstance(space, spaces.Tuple) and len(space) else []
+    return own + [x for key, part in children(space) for x in _tuple_lengths(part, (*path, key))]
 
 
 def _name(path: Path) -> str:

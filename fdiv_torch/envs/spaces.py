@@ -87,8 +87,14 @@ def simple_parts(space: Space, path: Path = ()) -> list[tuple[Path, Space]]:
     """The spaces inside any nesting of Dict and Tuple, in the order of Gymnasium's `flatten`."""
     if not isinstance(space, spaces.Dict | spaces.Tuple):
         return [(path, space)]
-    inner = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
-    return [found for key, part in inner for found in simple_parts(part, (*path, key))]
+    return [found for key, part in children(space) for found in simple_parts(part, (*path, key))]
+
+
+def children(space: Space) -> list[tuple[Any, Space]]:
+    """The spaces directly inside a Dict or a Tuple, each with its key or index."""
+    if isinstance(space, spaces.Dict):
+        return list(space.spaces.items())
+    return list(enumerate(space.spaces)) if isinstance(space, spaces.Tuple) else []
 
 
 def assemble(space: Space, values: Sequence[Any] | Iterator[Any]) -> Any:
@@ -111,6 +117,6 @@ def options(space: Space) -> tuple[np.ndarray, np.ndarray]:
     return np.ravel(space.start).astype(np.int64), np.ravel(count).astype(np.int64)
 
 
-def has_mask(observations: Space) -> bool:
+def has_mask(observations: Space | None) -> bool:
     """Whether observations carry the mask of legal actions."""
     return isinstance(observations, spaces.Dict) and MASK in observations.spaces

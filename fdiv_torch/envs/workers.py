@@ -103,7 +103,8 @@ def _serve(pipe: Connection, others: list[Connection], make: Any, seed: int) -> 
     """Answer calls until the pipe closes, as it does even when the parent is killed."""
     for other in others:
         other.close()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
+    # The parent decides what Ctrl-C means. With SIG_IGN, a simulator's children would be deaf too.
+    signal.signal(signal.SIGINT, lambda number, frame: None)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     torch.set_num_threads(1)
     try:

@@ -27,7 +27,7 @@ class WarmStart:
             self._config = Config(**self.state["config"])
 
     def settings(self, given: dict[str, Any]) -> dict[str, Any]:
-        """`given`, with the shape of the networks, and the same task unless it names another."""
+        """`given`, with the networks' shape and wrappers, and the same task unless it names one."""
         before = self._config
         for key in _SHAPE:
             if given.get(key, "auto") not in ("auto", getattr(before, key)):
@@ -36,10 +36,11 @@ class WarmStart:
                     f"{getattr(before, key)!r}: leave it out"
                 )
         encoder = given.get("encoder", "auto")
-        if encoder not in ("auto", before.encoder) and not before.own_encoder:
+        own = before.own_encoder and encoder != "flat"
+        if encoder not in ("auto", before.encoder) and not own:
             raise RunError(f"encoder conflicts with init_from, which has {before.encoder!r}")
         same = given.get("env", before.env) == before.env
-        task = {key: getattr(before, key) for key in _TASK if same}
+        task = {key: getattr(before, key) for key in _TASK if same or key == "wrappers"}
         shape = {key: getattr(before, key) for key in _SHAPE}
         shape["encoder"] = before.encoder if encoder == "auto" else encoder
         return task | given | shape | {"init_from": str(self._path.absolute())}
