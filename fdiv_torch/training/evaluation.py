@@ -1,6 +1,7 @@
 """Loading a trained policy, and measuring it."""
 
 import os
+import warnings
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 from fdiv_torch.config.literals import unpack
 from fdiv_torch.config.settings import Config
-from fdiv_torch.envs.checked import CheckedEnv, Statistics
+from fdiv_torch.envs.checked import CheckedEnv, Statistics, normalises_observations
 from fdiv_torch.envs.copies import make_copy
 from fdiv_torch.envs.making import EnvFactory, Recipe
 from fdiv_torch.envs.spaces import rebuild, require_same
@@ -30,6 +31,16 @@ class Saved(NamedTuple):
     spaces: list[dict[str, Any]]
     statistics: Statistics
 
+    def alone(self) -> Policy:
+        """The policy, for use away from the environment that `evaluate` would make."""
+        if normalises_observations(self.statistics):
+            warnings.warn(
+                "this policy expects the output of NormalizeObservation, whose statistics are no "
+                "part of it: train without that wrapper, which is not needed",
+                stacklevel=3,
+            )
+        return self.policy
+
 
 def load_policy(
     folder: Folder, *, best: bool = False, encoder: str | EncoderFactory | None = None
@@ -41,7 +52,7 @@ def load_policy(
         best: the policy that did best under `eval_every`, in place of the last.
         encoder: the one that the run was trained with, if it had its own.
     """
-    return load(folder, best, encoder, imports=False).policy
+    return load(folder, best, encoder, imports=False).alone()
 
 
 def evaluate(
@@ -86,10 +97,11 @@ def load(folder: Folder, best: bool, encoder: str | EncoderFactory | None, impor
     state = checkpoint.load(path)
     with checkpoint.unpacking(path):
         config = Config(**state["config"])
-        if encoder is not None and not config.own_encoder:
-            raise RunError("this run was trained with no encoder of its own: leave encoder out")
-        factory = find_encoder(config, encoder, imports)
         observations, actions = map(rebuild, state["spaces"])
-        policy = Policy(observations, actions, config, factory)
+    if encoder is not None and not config.own_encoder:
+        raise RunError(f"{path}: this run has no encoder of its own: leave encoder out")
+    # The file is not to blame for what the user's code raises.
+    policy = Policy(observations, actions, config, find_encoder(config, encoder, imports))
+    with checkpoint.unpacking(path):
         policy.restore(state)
         return Saved(policy.eval(), config, state["spaces"], state["statistics"])

@@ -1,10 +1,12 @@
 """A policy as an ONNX model."""
 
+import io
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,7 +47,7 @@ def export(
 def write(saved: Saved, path: Path, masks: bool | None) -> None:
     """`export`, for a policy that is loaded already."""
     extra("onnxscript", "export", "export")
-    policy = saved.policy
+    policy = saved.alone()
     if path.suffix.lower() != ".onnx":  # Lest it replace a checkpoint.
         raise RunError(f"{path}: the model must be named .onnx")
     if masks and not policy.actions.choices:
@@ -56,25 +58,35 @@ def write(saved: Saved, path: Path, masks: bool | None) -> None:
         inputs.append(MASK)
         example.append(torch.ones(3, sum(policy.actions.choices), dtype=torch.int8))
     outputs = [f"action.{n}" if n in inputs else n for n in _names(policy.action_space, "action")]
-    rows = torch.export.Dim("batch", min=1)
-    try:
-        with _hushed():
-            program = torch.onnx.export(
-                _Deployed(policy, inputs).eval(),
-                (example,),
-                input_names=inputs,
-                output_names=outputs,
-                dynamic_shapes=([{0: rows}] * len(example),),
-                dynamo=True,
-                verbose=False,
-            )
-    except torch.onnx.OnnxExporterError as error:
-        cause = str(error.__cause__ or error).strip().splitlines()[0]
-        raise RunError(
-            f"the policy cannot be exported; is its encoder traceable? {cause}"
-        ) from error
-    assert program is not None
+    with _hushed():
+        program = _converted(_Deployed(policy, inputs).eval(), example)
+    _rename(program.model.graph, inputs + outputs)
     replace_file(path.expanduser(), program.model_proto.SerializeToString())
+
+
+def _converted(module: nn.Module, example: list[Tensor]) -> Any:
+    """Left to trace by itself, the exporter would fix the batch size in silence if that helped."""
+    free, named = (([{0: rows}] * len(example),) for rows in (torch.export.Dim.DYNAMIC, "batch"))
+    for strict in (False, True):  # Only the slower, strict tracer can follow `len(obs)`.
+        try:
+            traced = torch.export.export(module, (example,), dynamic_shapes=free, strict=strict)
+            return torch.onnx.export(traced, dynamic_shapes=named, verbose=False)
+        except Exception as error:
+            failure = error
+    cause = str(failure.__cause__ or failure).strip().partition("\n")[0]
+    raise RunError(
+        f"the policy cannot be exported; does torch.export take its encoder? {cause}"
+    ) from failure
+
+
+def _rename(graph: Any, names: list[str]) -> None:
+    """Name the inputs and outputs. A key such as "view" may be the name of an inner value too."""
+    inner = [value for node in graph for value in node.outputs]
+    for value in (*graph.initializers.values(), *inner):
+        if value.name in names:
+            value.name = f"inner/{value.name}"
+    for value, name in zip((*graph.inputs, *graph.outputs), names, strict=True):
+        value.name = name
 
 
 class _Deployed(nn.Module):
@@ -103,11 +115,10 @@ def _names(space: Space, whole: str) -> list[str]:
 @contextmanager
 def _hushed() -> Iterator[None]:
     """The exporter warns of its own internals, about which a user can do nothing."""
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    level = logging.root.manager.disable
+    logging.disable(logging.ERROR)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
             yield
     finally:
-        logger.setLevel(level)
+        logging.disable(level)

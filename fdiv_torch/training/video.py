@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import ExitStack
+from ctypes.util import find_library
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,19 +14,14 @@ from fdiv_torch._imports import extra
 from fdiv_torch.errors import RunError
 from fdiv_torch.records.files import drafted
 
-_FORMATS: dict[str, dict[str, Any]] = {
-    ".mp4": {
-        "codec": "libx264",
-        "output_params": ["-f", "mp4", "-vf", "pad=ceil(iw/2)*2:ceil(ih/2)*2"],
-    },
-    ".gif": {
-        "codec": "gif",
-        "pix_fmt_out": "pal8",
-        "output_params": [
-            *("-f", "gif", "-vf"),
-            "split[a][b];[a]palettegen=stats_mode=single[p];[b][p]paletteuse=new=1",
-        ],
-    },
+# For each format: its codec, its pixel format, and a filter. Players slow a faster GIF down.
+_FORMATS = {
+    "mp4": ("libx264", "yuv420p", "pad=ceil(iw/2)*2:ceil(ih/2)*2"),
+    "gif": (
+        "gif",
+        "pal8",
+        "fps={at_most_50},split[a][b];[a]palettegen=stats_mode=single[p];[b][p]paletteuse=new=1",
+    ),
 }
 
 
@@ -33,14 +29,17 @@ class Film:
     """A video file, which appears only once it is whole."""
 
     def __init__(self, path: Path) -> None:
-        if path.suffix.lower() not in _FORMATS:
+        self._format = path.suffix.lower()[1:]
+        if self._format not in _FORMATS:
             raise RunError(f"{path}: a video must be named .mp4 or .gif")
         self._ffmpeg = extra("imageio_ffmpeg", "video", "video")
-        self._path, self._stack = path, ExitStack()
+        self._path, self._stack = path.absolute(), ExitStack()
         self._writer: Any = None
         if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
             os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
             os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+            if backend := next(filter(find_library, ("EGL", "OSMesa")), None):
+                os.environ.setdefault("MUJOCO_GL", backend.lower())
 
     def __enter__(self) -> Self:
         self._draft = self._stack.enter_context(drafted(self._path))
@@ -54,22 +53,40 @@ class Film:
         try:
             frame = np.asarray(env.render())
         except Exception as error:
+            opengl = type(error).__module__.startswith("mujoco")
+            remedy = "; with no display, MuJoCo needs EGL or OSMesa" if opengl else ""
             raise RunError(
-                f"video needs render_mode 'rgb_array', which failed: {error!r}"
+                f"video needs render_mode 'rgb_array', which failed: {error!r}{remedy}"
             ) from error
         if frame.ndim == 2:
             frame = np.stack([frame] * 3, 2)
         if frame.ndim != 3 or frame.shape[2] not in (3, 4) or frame.dtype.kind not in "uif":
             raise RunError("video needs an environment that renders with render_mode 'rgb_array'")
         if self._writer is None:
-            self._shape, options = frame.shape, _FORMATS[self._path.suffix.lower()]
-            self._gain = 255 if frame.dtype.kind == "f" and frame.max() <= 1 else 1
-            fps = env.metadata.get("render_fps") or 30
-            self._writer = self._ffmpeg.write_frames(
-                str(self._draft), frame.shape[1::-1], fps=fps, macro_block_size=1, **options
-            )
-            self._stack.callback(self._writer.close)
-            self._writer.send(None)
+            self._begin(frame, env.metadata.get("render_fps") or 30)
         if frame.shape != self._shape:
             raise RunError(f"video needs frames of one size, not {self._shape} and {frame.shape}")
-        self._writer.send(np.ascontiguousarray(frame[..., :3] * self._gain, np.uint8))
+        colours = frame[..., :3] * self._gain
+        self._writer.send(np.ascontiguousarray(colours.clip(0, 255), np.uint8))
+
+    def _begin(self, frame: np.ndarray, fps: float) -> None:
+        codec, pixels, filters = _FORMATS[self._format]
+        self._shape = frame.shape
+        self._gain = 255 if frame.dtype.kind == "f" and frame.max() <= 1 else 1
+        self._writer = self._ffmpeg.write_frames(
+            str(self._draft),
+            frame.shape[1::-1],
+            fps=fps,
+            codec=codec,
+            pix_fmt_out=pixels,
+            macro_block_size=1,
+            ffmpeg_log_level="error",
+            output_params=["-f", self._format, "-vf", filters.format(at_most_50=min(fps, 50))],
+        )
+        self._stack.push(self._finish)
+        self._writer.send(None)
+
+    def _finish(self, error: object, *details: object) -> None:
+        self._writer.close()  # This says nothing if ffmpeg has failed.
+        if error is None and not self._draft.stat().st_size:
+            raise RunError(f"{self._path}: ffmpeg could not encode frames of shape {self._shape}")
