@@ -15,6 +15,8 @@ class BadCell(Exception):
 
 def numbers(cells: Any, comma: bool = False) -> np.ndarray:
     """Lists become further axes. `comma` says that text has a decimal comma."""
+    if _is_text(cells) and not (comma or cells.null_count) and (plain := _cast(cells)) is not None:
+        return plain  # The common case, kept cheap.
     cells = _present(cells)
     if _is_text(cells):
         return _parsed(cells, comma)
@@ -59,6 +61,13 @@ def blank(batch: Any) -> np.ndarray:
     return empty
 
 
+def swallowing(cells: Any, delimiter: str, least: int) -> int | None:
+    """The first cell with a line break and `least` delimiters: rows behind an unclosed quote."""
+    broken = pc.or_(pc.match_substring(cells, "\n"), pc.match_substring(cells, "\r"))
+    full = pc.and_(broken, pc.greater_equal(pc.count_substring(cells, delimiter), least))
+    return pc.index(full, True).as_py() if full.true_count else None
+
+
 def _is_text(cells: Any) -> bool:
     return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
 
@@ -77,16 +86,17 @@ def _present(cells: Any) -> Any:
 
 def _parsed(cells: Any, comma: bool) -> np.ndarray:
     """Integers if all are written so, and floats otherwise. True and false are 1 and 0."""
-    if not comma and (values := _cast(cells)) is not None:
-        return values
-    plain = pc.utf8_lower(cells)
+    # Flags have few spellings, so each is respelled once.
+    encoded = cells.dictionary_encode()
+    plain = pc.utf8_lower(encoded.dictionary)
     spellings = [("^(true|yes)$", "1"), ("^(false|no)$", "0"), (r"^\+", ""), ("\u2212", "-")]
     # Beside decimal commas, a point may set off thousands.
     for old, new in [*spellings, (r"\.", "?"), (",", ".")] if comma else spellings:
         plain = pc.replace_substring_regex(plain, old, new)
     if (values := _cast(plain)) is not None:
-        return values
-    row = bisect_left(range(len(plain)), True, key=lambda row: _cast(plain[: row + 1]) is None)
+        return values[encoded.indices.to_numpy()]
+    bad = bisect_left(range(len(plain)), True, key=lambda last: _cast(plain[: last + 1]) is None)
+    row = pc.index(encoded.indices, bad).as_py()
     form = f"write numbers like 1234{',' if comma else '.'}5, and number any categories"
     raise BadCell(row, f"{cells[row].as_py()!r:.40} is not a number; {form}")
 

@@ -55,7 +55,8 @@ def sniff(path: Path, hints: Hints) -> Dialect:
         raise Flaw("it is empty")
     headers = [split for split in splits if is_header(split[2], hints)]
     header, delimiter, names = max(headers or splits, key=lambda split: len(split[2]))
-    rows = list(csv.reader(lines[header:], delimiter=delimiter))
+    whole = lines[header : -1 if len(sample) == _SAMPLE else None]
+    rows = list(csv.reader(whole, delimiter=delimiter))
     return Dialect(encoding, delimiter, header, [name.strip() for name in names], rows)
 
 

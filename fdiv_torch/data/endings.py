@@ -29,6 +29,9 @@ class Endings:
 
 def find_endings(raw: Raw) -> Endings:
     """It also puts the rows of `raw` in order."""
+    done, terminated = raw.columns.get(("done",)), raw.get("terminated")
+    if done and done.names[0].lower() == "episode_terminals" and terminated is not None:
+        terminated &= done.values  # d3rlpy 1 may set terminals on the row before the end as well.
     ends = arrange(raw)
     terminated = _terminations(raw, ends)
     if not raw.parts("next_obs"):
@@ -43,7 +46,7 @@ def find_endings(raw: Raw) -> Endings:
     lost = np.zeros_like(ends)
     if limits.sum() > 1 and continued[:-1][limits].all() and not ends.all():
         lost[:-1] = limits
-        raw.notes.append("At each time limit, next_obs is that of the reset, so it was not used.")
+        raw.notes.append("At every time limit, next_obs starts another episode; it was not used.")
     cuts = ends | ~continued
     if breaks := (cuts & ~ends).sum():
         first = raw.place(int((cuts & ~ends).argmax()))

@@ -25,7 +25,7 @@ def fit(raw: Raw, hints: Hints) -> tuple[Space, Space]:
     for role, space in (("obs", observations), ("next_obs", observations), ("action", actions)):
         if not raw.parts(role):
             continue
-        found = _match(raw, role, space)
+        found = _match(raw, role, space, hints)
         raw.columns = {key: column for key, column in raw.columns.items() if key[0] != role}
         for place, (column, (_, part)) in enumerate(zip(found, simple_parts(space), strict=True)):
             _shape(column, part)
@@ -36,7 +36,7 @@ def fit(raw: Raw, hints: Hints) -> tuple[Space, Space]:
     return both
 
 
-def _match(raw: Raw, role: str, space: Space) -> list[Column]:
+def _match(raw: Raw, role: str, space: Space, hints: Hints) -> list[Column]:
     """By their paths, by their order in a tuple, or as ranges of one flat array."""
     found, wanted = raw.parts(role), dict(simple_parts(space))
     if found.keys() == wanted.keys():
@@ -49,6 +49,10 @@ def _match(raw: Raw, role: str, space: Space) -> list[Column]:
     if () not in found or (found[()].values.shape[1:] or (1,)) != (sum(widths),):
         shown = listed(name for column in found.values() for name in column.names)
         raise Flaw(f"the columns {shown} are not the parts of {space}")
+    named = hints.action_columns if role == "action" else hints.obs_columns
+    if not named and any(isinstance(key, str) for path in wanted for key in path):
+        order = listed("/".join(map(str, path)) for path in wanted)
+        raise Flaw(f"name the columns with --{role}-columns, in the order of the parts {order}")
     flat, ends = found[()], np.cumsum(widths)
     names = np.split(np.array([flat.name(entry) for entry in range(ends[-1])]), ends[:-1])
     values = np.split(flat.values.reshape(len(raw), -1), ends[:-1], axis=1)

@@ -55,8 +55,8 @@ def read_hdf5(path: Path, hints: Hints) -> Raw:
         raw = Raw(gather(roles, file.__getitem__), notes=remarks(names, roles))
         if "discrete_action" in file:
             raw.kind = "discrete" if file["discrete_action"][()] else "continuous"
-        if "discrete_action" in file or "episode_terminals" in file:
-            _d3rlpy_flags(raw, late="discrete_action" in file and "version" not in file)
+            if "version" not in file:
+                _realign(raw)
         return raw
 
 
@@ -93,17 +93,12 @@ def _d3rlpy_episode(file: Any, index: int, hints: Hints) -> Columns:
     return numbered(columns | {("terminated",): Column(["terminated"], terminated)}, index)
 
 
-def _d3rlpy_flags(raw: Raw, late: bool) -> None:
-    """Version 1 cuts on episode_terminals, and may set terminals on the row before as well."""
-    if raw.get("terminated") is None:
-        raise Flaw("column 'terminals' is missing")
+def _realign(raw: Raw) -> None:
+    """Before 1.1, d3rlpy kept a reward and its flags in the row of the observation after them."""
     check(raw)
-    terminals = raw.get("terminated")
-    ends = terminals.copy() if raw.get("done") is None else raw.get("done")
-    terminals &= ends
-    raw.columns["done",] = Column(["episode_terminals"], ends)
-    if not late:
-        return
+    ends = raw.get("terminated") if raw.get("done") is None else raw.get("done")
+    if ends is None:
+        raise Flaw("column 'terminals' is missing")
     firsts = np.r_[True, ends[:-1]]
     raw.refuse(
         raw.columns["reward",],

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fdiv_torch._imports import extra
 from fdiv_torch.data.arrays import gather
 from fdiv_torch.data.hdf5 import by_episode, numbered, opened, size
@@ -78,6 +80,9 @@ def _joined(episodes: Iterable[Any], steps: int, hints: Hints) -> Raw:
                     [f"next {column.names[0]}"], column.values[1:]
                 )
                 column.values = column.values[:-1]
+            elif key[0] in ("terminated", "truncated"):
+                # A recording may go on past a flag, and then the episode did not end there.
+                column.values = np.r_[np.zeros_like(column.values[:-1]), column.values[-1:]]
         return numbered(columns, index)
 
     raw = by_episode(join(aligned(index, episode) for index, episode in enumerate(episodes)))

@@ -23,7 +23,7 @@ _NAMES = {
     "episode": "episode episodes episodeid episodeids episodeindex episodeidx episodenumber ep "
     "epid epsid trajectory trajectoryid traj trajid",
     "copy": "env envid envindex envidx worker workerid",
-    "step": "step steps stepid stepindex timestep timesteps t",
+    "step": "step stepid stepindex timestep timesteps t",
     "time": "time timestamp",
 }
 _FLAGS = {"obs": "--obs-columns", "action": "--action-columns", "reward": "--reward-column"}
@@ -59,7 +59,8 @@ def remarks(names: Sequence[str], roles: Roles) -> list[str]:
     """Lines that say which columns were used."""
     used = {name for chosen in roles.values() for name in chosen}
     unused = [name for name in names if name and name not in used]
-    lines = [f"Observed: {listed(roles['obs'])}. Chosen: {listed(roles['action'])}."]
+    found = (f"{role} from {listed(chosen, 6)}" for role, chosen in roles.items())
+    lines = [f"Read {'; '.join(found)}."]
     return [*lines, f"Not used: {listed(unused, 20)}."] if unused else lines
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fdiv_torch.data.raw import Raw
+from fdiv_torch.data.raw import Raw, listed
 
 
 def arrange(raw: Raw) -> np.ndarray:
@@ -38,7 +38,8 @@ def _sort(raw: Raw, roles: list[str]) -> None:
         return
     for column in raw.columns.values():
         column.values = column.values[order]
-    place = raw.place
+    place, names = raw.place, (raw.columns[role,].names[0] for role in reversed(roles))
+    raw.notes.append(f"The rows were sorted by {listed(names)}.")
     raw.place = lambda row: place(int(order[row]))
 
 

@@ -63,7 +63,7 @@ def _read(source: Source, hints: Hints) -> Raw:
         return reader(path, hints)
     except RunError:
         raise
-    except (*_DAMAGE, zipfile.BadZipFile, zlib.error, csv.Error) as error:
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error, csv.Error, MemoryError) as error:
         raise Flaw(f"it cannot be read: {type(error).__name__}: {error!s:.200}") from error
 
 

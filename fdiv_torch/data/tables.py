@@ -15,7 +15,7 @@ from fdiv_torch.data.log import Hints
 from fdiv_torch.data.names import Roles, assign, remarks
 from fdiv_torch.data.raw import Columns, Flaw, Raw, join, require_size
 
-_BLOCK_BYTES = 2**18
+_BLOCK_BYTES = 2**20
 _BLOCK_ROWS = 2**13
 _WIDE = ("INT64", "DOUBLE")
 _CELLS = "fdiv_torch.data.cells"  # It imports PyArrow.
@@ -26,12 +26,12 @@ def read_parquet(path: Path, hints: Hints) -> Raw:
         names = file.schema_arrow.names
         roles = assign(names, hints)
         used = [name for chosen in roles.values() for name in chosen]
-        require_size(parquet_size(file, used))
+        require_size(_unpacked(file, used))
         batches = file.iter_batches(_BLOCK_ROWS, columns=used, use_threads=False)
         return _table(batches, names, roles, "row {}".format, comma=False)
 
 
-def parquet_size(file: Any, names: list[str]) -> int:
+def _unpacked(file: Any, names: list[str]) -> int:
     """The bytes of these columns, unpacked. Repeated values take almost none in the file."""
     groups = map(file.metadata.row_group, range(file.num_row_groups))
     chunks = (group.column(place) for group in groups for place in range(group.num_columns))
@@ -49,29 +49,41 @@ def read_csv(path: Path, hints: Hints) -> Raw:
     dialect = sniff(path, hints)
     names = dialect.names
     roles = assign(names, hints)
-    blanks: list[int] = []  # How many rows of data are above each blank one.
+    unused = [at for at, name in enumerate(names) if not any(name in r for r in roles.values())]
+    cells = _needed(_CELLS)
+    blanks: list[int] = []  # How many rows of data are above each row of empty cells.
+    skipped: list[int] = []  # The numbers of blank rows with too few cells.
 
     def place(row: int) -> str:
-        return f"row {dialect.header + 1 + row + bisect_right(blanks, row)}"
+        number = dialect.header + 1 + row + bisect_right(blanks, row)
+        for other in skipped:
+            number += other <= number
+        return f"row {number}"
 
     def filled() -> Iterator[Any]:
         rows = 0
-        for batch in _blocks(path, dialect):
-            blank = _needed(_CELLS).blank(batch)
+        for block in _blocks(path, dialect, skipped):
+            blank = cells.blank(block)
             blanks.extend((rows + np.cumsum(~blank)[blank]).tolist())
-            rows += len(batch) - blank.sum()
-            yield batch.filter(~blank) if blank.any() else batch
+            batch = block.filter(~blank) if blank.any() else block
+            for at in unused:
+                row = cells.swallowing(batch.column(at), dialect.delimiter, len(names) - 1)
+                if row is not None:
+                    raise Flaw(f"{place(rows + row)}, column {names[at]!r}: a quote is not closed")
+            rows += len(batch)
+            yield batch
 
     numeric = [name for role in roles if role not in LABELS for name in roles[role]]
     return _table(filled(), names, roles, place, dialect.has_decimal_comma(numeric))
 
 
-def _blocks(path: Path, dialect: Dialect) -> Iterator[Any]:
+def _blocks(path: Path, dialect: Dialect, skipped: list[int]) -> Iterator[Any]:
     """Every cell is read as text, since a type guessed from one block may not suit the next."""
     csv, ragged = _needed("pyarrow.csv"), []
 
     def on_ragged(row: Any) -> str:
         if not row.text.replace(dialect.delimiter, "").strip():
+            skipped.append(row.number)
             return "skip"
         ragged.append(row)
         return "error"
@@ -123,6 +135,7 @@ def _table(
             above += len(batch)
 
     columns = join(pieces())
+    _needed("pyarrow").default_memory_pool().release_unused()
     return Raw(columns, notes=remarks(names, roles), place=place)
 
 
