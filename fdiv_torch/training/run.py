@@ -84,8 +84,7 @@ class Run(ABC):
         return {
             "config": self.config.model_dump(),
             "spaces": self._spaces,
-            "policy": self.policy.net.state_dict(),
-            "masked": self.policy.masked,
+            **self.policy.snapshot(),
             "statistics": self.statistics,
         }
 
