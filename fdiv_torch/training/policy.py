@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import Space
+from gymnasium import Space, spaces
 from torch import Tensor, nn
 
 from fdiv_torch._math.trees import Obs, each
 from fdiv_torch.config.settings import Config
 from fdiv_torch.envs.actions import Actions
+from fdiv_torch.envs.seeding import GlobalStream
 from fdiv_torch.envs.spaces import MASK, has_mask
 from fdiv_torch.errors import RunError
 from fdiv_torch.models.distributions import Categorical, Distribution
 from fdiv_torch.training.networks import EncoderFactory, make_policy, observations_for
+
+_PROBE_TOLERANCE = 0.02  # Another device rounds in its own way.
 
 
 class Policy(nn.Module):
@@ -80,6 +83,10 @@ class Policy(nn.Module):
         (action,) = self.actions.for_env(choice)
         return int(action) if self.actions.discrete else action
 
+    def snapshot(self) -> dict[str, Any]:
+        """The policy's part of a checkpoint."""
+        return {"policy": self.net.state_dict(), "masked": self.masked, "probe": self._probe()}
+
     def restore(self, state: dict[str, Any]) -> None:
         """Take over the policy in a checkpoint."""
         ours, stored = (
@@ -93,12 +100,32 @@ class Policy(nn.Module):
                 f"and {stored.get(key, 'absent')} there"
             )
         self.net.load_state_dict(state["policy"])
-        self.masked = state["masked"]
+        self.masked, then = state["masked"], state.get("probe")
+        if then is not None and (now := self._probe()) is not None:
+            slack = _PROBE_TOLERANCE * float(then.nan_to_num(0, 0, 0).abs().max())
+            if not torch.allclose(now, then, rtol=0, atol=slack, equal_nan=True):
+                raise RunError(
+                    "this encoder does not fit the run's: with the same weights, it gives other "
+                    "features"
+                )
 
     @property
     def device(self) -> torch.device:
         """Where the policy is."""
         return self._marker.device
+
+    @torch.no_grad()
+    def _probe(self) -> Tensor | None:
+        """What the user's encoder makes of a fixed input. Weights alone do not identify it."""
+        if self.observations.form != "nested":
+            return None
+        parts = self.observations.blank(1)
+        for part, space in zip(parts, self.observations.parts, strict=True):
+            if isinstance(space, spaces.Box):
+                part.view(-1)[::2] = 1
+        obs = each(lambda x: x.to(self.device, torch.float32), self.observations.encode(parts))
+        with GlobalStream(0):
+            return self.net.get_submodule("encoder")(obs).cpu()
 
     def _checked(self, obs: Any, mask: Any) -> Distribution:
         try:
