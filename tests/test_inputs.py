@@ -308,10 +308,11 @@ def test_an_open_tensorboard_follows_a_resumed_run(tmp_path):
     assert [event.step for event in board.Reload().Scalars("charts/SPS")] == [32, 64, 96, 128]
 
 
-def test_sweeps_follow_the_callers_folder_and_ids(register, tmp_path, monkeypatch):
+def test_sweeps_follow_the_callers_folder_ids_and_workers(register, tmp_path, monkeypatch):
     env = register("gymnasium.envs.classic_control:CartPoleEnv")
     settings = {key: value for key, value in TINY.items() if key != "progress"}
-    for name in ("first", "second"):
+    for name, workers in {"first": 1, "second": 2}.items():
+        settings["workers"] = workers
         (tmp_path / name).mkdir()
         monkeypatch.chdir(tmp_path / name)
         (result,) = sweep(None, [0.5], [0], env=env, jobs=2, out="sweep", **settings)

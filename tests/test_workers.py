@@ -19,6 +19,13 @@ from tests.guess import FLAGS, Anything, Guess, run, stored
 from tests.toys import Masked
 
 
+@pytest.fixture(autouse=True)
+def no_process_is_left():
+    before = set(multiprocessing.active_children())
+    yield
+    assert set(multiprocessing.active_children()) <= before
+
+
 def noisy():
     nested = Dict(arm=Discrete(2), push=Box(-1, 1))
     return Anything(action_space=nested, pay=lambda *_: np.random.randn() + random.random())
@@ -37,7 +44,6 @@ def test_workers_change_no_number(env, tmp_path):
 
     assert rows(1, then=1) == rows(2, then=3)
     torch.testing.assert_close(*(stored(tmp_path / n)["policy"] for n in "12"), atol=0, rtol=0)
-    assert not multiprocessing.active_children()
 
 
 def test_copies_are_shared_out(tmp_path):
@@ -51,7 +57,8 @@ def test_copies_are_shared_out(tmp_path):
 
 
 def test_a_lambda_reaches_a_process_that_is_not_forked(tmp_path, monkeypatch):
-    monkeypatch.setattr("multiprocessing.Process", multiprocessing.get_context("spawn").Process)
+    spawn = multiprocessing.get_context("spawn")
+    monkeypatch.setattr("multiprocessing.get_context", lambda: spawn)
     rows = [run(tmp_path / str(n), lambda: Guess(prize=3), workers=n) for n in (1, 2)]
     assert rows[0] == rows[1]
 
@@ -78,7 +85,7 @@ class Failing(Guess):
 def test_a_failure_gives_one_error_and_a_saved_run(fail, cause, tmp_path):
     with pytest.raises(RunError, match=cause) as failure:
         run(tmp_path, partial(Failing, fail=fail), workers=2)
-    assert "\n" not in str(failure.value) and not multiprocessing.active_children()
+    assert "\n" not in str(failure.value)
     assert [row["env_steps"] for row in run(tmp_path, Guess, resume=True)] == [64]
 
 

@@ -6,7 +6,6 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.optimize import linprog
 from scipy.sparse.linalg import spsolve
 
 # A restart this rare gives every policy one stationary distribution, that of its play from the
@@ -78,6 +77,8 @@ class TabularModel:
     @cached_property
     def optimum(self) -> float:
         """The best average reward, by the linear program over lasting and transient visits."""
+        from scipy.optimize import linprog  # Slow to import, and few runs need it.
+
         balance = self._state_of - self._next.T
         result = linprog(
             np.concatenate([-self._reward, np.zeros_like(self._reward)]),

@@ -1,6 +1,7 @@
 """Copies of an environment, shared out among processes."""
 
 import multiprocessing
+import os
 import signal
 import time
 import traceback
@@ -30,14 +31,16 @@ class Workers:
         shares = np.array_split(np.arange(copies), workers)
         self._shares = [range(share[0], share[-1] + 1) for share in shares]
         self._pipes: list[Connection] = []
-        self._processes: list[multiprocessing.Process] = []
+        self._processes: list[Any] = []
+        # In a sweep's job the context is joblib's, which `multiprocessing.Process` cannot start in.
+        context: Any = multiprocessing.get_context()
         try:
             for share in self._shares:
                 near, far = multiprocessing.Pipe()
                 self._pipes.append(near)
                 make: Any = partial(Copies, recipe, seed, share)
                 job = CloudpickleWrapper(make), seed + int(share[0])
-                process = multiprocessing.Process(target=_serve, args=(far, self._pipes, *job))
+                process = context.Process(target=_serve, args=(far, self._pipes, *job))
                 with far:
                     process.start()
                 self._processes.append(process)
@@ -66,7 +69,8 @@ class Workers:
                 process.join(max(deadline - time.monotonic(), 0))
         finally:
             for process in self._processes:
-                process.kill()
+                if process.is_alive():  # joblib's processes have no `kill`.
+                    os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
                 process.join()
 
     def _share_out(self, method: str, values: Sequence[Any], *rest: Any) -> list[Outcome]:

@@ -14,13 +14,16 @@ from fdiv_torch._imports import extra
 from fdiv_torch.errors import RunError
 from fdiv_torch.records.files import drafted
 
-# For each format: its codec, its pixel format, and a filter. Players slow a faster GIF down.
+# For each format: its codec, its pixel format, and ffmpeg's options.
 _FORMATS = {
-    "mp4": ("libx264", "yuv420p", "pad=ceil(iw/2)*2:ceil(ih/2)*2"),
+    "mp4": ("libx264", "yuv420p", "-vf pad=ceil(iw/2)*2:ceil(ih/2)*2"),
+    # Players slow a GIF of over 50 frames a second down. Each frame has a palette of its own, and
+    # is stored whole, since ffmpeg would find what has changed by index rather than by colour.
     "gif": (
         "gif",
         "pal8",
-        "fps={at_most_50},split[a][b];[a]palettegen=stats_mode=single[p];[b][p]paletteuse=new=1",
+        "-gifflags 0 -vf fps={at_most_50},split[a][b];"
+        "[a]palettegen=stats_mode=single[p];[b][p]paletteuse=new=1",
     ),
 }
 
@@ -70,7 +73,7 @@ class Film:
         self._writer.send(np.ascontiguousarray(colours.clip(0, 255), np.uint8))
 
     def _begin(self, frame: np.ndarray, fps: float) -> None:
-        codec, pixels, filters = _FORMATS[self._format]
+        codec, pixels, options = _FORMATS[self._format]
         self._shape = frame.shape
         self._gain = 255 if frame.dtype.kind == "f" and frame.max() <= 1 else 1
         self._writer = self._ffmpeg.write_frames(
@@ -81,7 +84,7 @@ class Film:
             pix_fmt_out=pixels,
             macro_block_size=1,
             ffmpeg_log_level="error",
-            output_params=["-f", self._format, "-vf", filters.format(at_most_50=min(fps, 50))],
+            output_params=["-f", self._format, *options.format(at_most_50=min(fps, 50)).split()],
         )
         self._stack.push(self._finish)
         self._writer.send(None)
