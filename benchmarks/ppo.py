@@ -1,120 +1,101 @@
-"""Seconds until the last 20 episodes average the threshold, against Stable-Baselines3 PPO.
+"""Seconds until the last 20 episodes average the threshold, against two PPOs.
 
-Both clocks start before the environments and networks are made. Ours covers the run folder too.
+All clocks start before the environments and networks are made. Ours covers the run folder too.
 """
 
 import math
+import os
 import tempfile
 import time
-from statistics import fmean, geometric_mean, median
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from statistics import geometric_mean, median
 
-import gymnasium as gym
-from stable_baselines3 import PPO
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
+import tyro
 
-from benchmarks import CONFIGS, SEEDS, THRESHOLDS
+from benchmarks import CONFIGS, SEEDS, THRESHOLDS, zoo
+from benchmarks.referee import Reached, Referee
 from fdiv_torch.training import train
 
 MOST_STEPS = 300_000
 
-
-def falling(first: float) -> Any:
-    """Linear over 100,000 steps. PPO passes the share of MOST_STEPS that is left."""
-    return lambda left: first * max(1 - (1 - left) * MOST_STEPS / 100_000, 0)
+Side = Callable[[Referee, int, int], object]
 
 
-# The RL Zoo's settings: the number of environments, and PPO's arguments.
-ZOO: dict[str, tuple[int, dict[str, Any]]] = {
-    "CartPole-v1": (
-        8,
-        {"n_steps": 32, "batch_size": 256, "n_epochs": 20, "gamma": 0.98, "gae_lambda": 0.8}
-        | {"learning_rate": falling(1e-3), "clip_range": falling(0.2)},
-    ),
-    "Acrobot-v1": (16, {"n_steps": 256, "n_epochs": 4, "gamma": 0.99, "gae_lambda": 0.94}),
-    "Pendulum-v1": (
-        4,
-        {"n_steps": 1024, "n_epochs": 10, "gamma": 0.9, "gae_lambda": 0.95}
-        | {"learning_rate": 1e-3, "use_sde": True, "sde_sample_freq": 4},
-    ),
-}
-
-
-class Reached(Exception):
-    """Ends a run at the very step that meets the threshold."""
-
-
-class Referee:
-    """Makes the environments of either side, and watches their episodes."""
-
-    def __init__(self, env_id: str) -> None:
-        self.env_id, self.steps, self.stepping = env_id, 0, 0.0
-        self.returns: list[float] = []
-
-    def make(self) -> gym.Env:
-        return Watched(gym.make(self.env_id), self)
-
-
-class Watched(gym.Wrapper):
-    def __init__(self, env: gym.Env, referee: Referee) -> None:
-        super().__init__(env)
-        self.referee, self.total = referee, 0.0
-
-    def step(self, action: Any) -> Any:
-        referee, start = self.referee, time.perf_counter()
-        _, reward, terminated, truncated, _ = outcome = self.env.step(action)
-        referee.stepping += time.perf_counter() - start
-        referee.steps += 1
-        self.total += float(reward)
-        if terminated or truncated:
-            referee.returns.append(self.total)
-            self.total, last = 0.0, referee.returns[-20:]
-            if len(last) == 20 and fmean(last) >= THRESHOLDS[referee.env_id]:
-                raise Reached
-        return outcome
-
-
-def ours(referee: Referee, seed: int, steps: int) -> None:
+def ours(referee: Referee, seed: int, steps: int, config: bool = True) -> None:
     with tempfile.TemporaryDirectory() as out:
-        config = CONFIGS[referee.env_id]
-        train(config, env=referee.make, seed=seed, steps=steps, out=out, progress=False)
+        name = CONFIGS[referee.env_id] if config else None
+        train(name, env=referee.make, seed=seed, steps=steps, out=out, progress=False)
 
 
 def ppo(referee: Referee, seed: int, steps: int) -> None:
-    count, settings = ZOO[referee.env_id]
-    envs = make_vec_env(referee.make, count, seed)
-    if referee.env_id == "Acrobot-v1":
-        envs = VecNormalize(envs)
-    PPO("MlpPolicy", envs, seed=seed, device="cpu", **settings).learn(steps)
+    zoo.ppo(referee.env_id, referee.make, seed, steps)
 
 
-def race(side: Any, env_id: str, seed: int) -> tuple[float, float, float]:
-    """Seconds and steps to the threshold, and the share of the time inside `env.step`."""
-    referee, start = Referee(env_id), time.perf_counter()
+def sbx(referee: Referee, seed: int, steps: int) -> None:
+    """With the same settings, but for state-dependent noise, which it lacks."""
+    from sbx import PPO
+
+    zoo.ppo(referee.env_id, referee.make, seed, steps, PPO, use_sde=False, sde_sample_freq=-1)
+
+
+class Compiling:
+    """The seconds that JAX says it has spent on tracing and compiling."""
+
+    def __init__(self) -> None:
+        import jax.monitoring
+
+        self._spans: list[tuple[float, float]] = []
+        jax.monitoring.register_event_time_span_listener(self._note)
+
+    def _note(self, event: str, start: float, end: float, **labels: object) -> None:
+        if event.startswith("/jax/core/compile/"):
+            self._spans.append((start, end))
+
+    def take(self) -> float:
+        """Since the last call. Spans nest, and each moment counts once."""
+        total = reached = 0.0
+        for start, end in sorted(self._spans):
+            total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+        self._spans.clear()
+        return total
+
+
+def race(side: Side, env_id: str, seed: int, compiling: Compiling) -> tuple[float, ...]:
+    """Seconds to the threshold, the same less compiling, steps, and the share in `env.step`."""
+    compiling.take()
+    referee, start = Referee(env_id, THRESHOLDS[env_id]), time.perf_counter()
     try:
         side(referee, seed, MOST_STEPS)
     except Reached:
         seconds = time.perf_counter() - start
-        return seconds, referee.steps, referee.stepping / seconds
-    return math.inf, math.inf, referee.stepping / (time.perf_counter() - start)
+        return seconds, seconds - compiling.take(), referee.steps, referee.stepping / seconds
+    return math.inf, math.inf, math.inf, referee.stepping / (time.perf_counter() - start)
+
+
+def main(seeds: tuple[int, ...] = tuple(SEEDS)) -> None:
+    if hasattr(os, "sched_setaffinity"):  # JAX would take every core.
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    sides: dict[str, Side] = {"ours": ours, "no config": partial(ours, config=False)}
+    sides |= {"PPO": ppo, "SBX": sbx}
+    compiling, ratios = Compiling(), []
+    for side in sides.values():  # Untimed, so that none pays for imports.
+        side(Referee("CartPole-v1"), 0, 600)
+    for env_id in THRESHOLDS:
+        results = [[race(side, env_id, s, compiling) for side in sides.values()] for s in seeds]
+        medians = {}
+        for name, runs in zip(sides, zip(*results, strict=True), strict=True):
+            medians[name], compiled, steps, share = map(median, zip(*runs, strict=True))
+            each = ", ".join(f"{run[0]:.1f}" for run in runs)
+            print(
+                f"{env_id} {name}: {medians[name]:.2f} s ({each}), {compiled:.2f} s without "
+                f"compiling, {steps:,} steps, {share:.0%} in env.step"
+            )
+        ratios.append([medians["PPO"] / medians[name] for name in ("ours", "no config")])
+        print("{}: {:.1f}x sooner; {:.1f}x with no config".format(env_id, *ratios[-1]), flush=True)
+    means = map(geometric_mean, zip(*ratios, strict=True))
+    print("Geometric mean: {:.1f}x; {:.1f}x with no config".format(*means))
 
 
 if __name__ == "__main__":
-    ratios = []
-    for env_id in THRESHOLDS:
-        for side in (ours, ppo):  # Untimed, so that neither pays for imports.
-            side(Referee(env_id), 0, 1000)
-        results = [[race(side, env_id, seed) for side in (ours, ppo)] for seed in SEEDS]
-        medians = []
-        for name, runs in zip(("ours", "PPO"), zip(*results, strict=True), strict=True):
-            seconds, steps, share = map(median, zip(*runs, strict=True))
-            each = ", ".join(f"{run[0]:.1f}" for run in runs)
-            print(
-                f"{env_id} {name}: {seconds:.2f} s ({each}), {steps:,} steps, "
-                f"{share:.0%} in env.step"
-            )
-            medians.append(seconds)
-        ratios.append(medians[1] / medians[0])
-        print(f"{env_id}: {ratios[-1]:.1f}x sooner", flush=True)
-    print(f"Geometric mean: {geometric_mean(ratios):.1f}x")
+    tyro.cli(main, description=__doc__)

@@ -1,59 +1,57 @@
-"""A whole CartPole agent, from the public losses and plain PyTorch: `python examples/agent.py`."""
+"""A whole CartPole agent, from your own modules and loop: `python examples/agent.py`."""
+
+from statistics import fmean
 
 import gymnasium as gym
 import numpy as np
 import torch
 from torch import nn
+from torch.distributions import Categorical
 
-from fdiv_torch import AlphaDivergence, DualLoss, Transitions, categorical_policy_loss
+from fdiv_torch import Transitions
+from fdiv_torch.learning import Learner
+from fdiv_torch.models import MLPValue, Normalizer
 
-
-def mlp(outputs: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(4, 64), nn.SiLU(), nn.Linear(64, outputs))
-
-
-@torch.no_grad()
-def collect(env: gym.Env, policy: nn.Module, steps: int) -> tuple[Transitions, float]:
-    """Whole episodes, in time order, until there are `steps` rows. Also their mean return."""
-    rows, episodes = [], 0
-    while len(rows) < steps:
-        (obs, _), over = env.reset(), False
-        while not over:
-            action = int(torch.multinomial(policy(torch.from_numpy(obs)).softmax(0), 1))
-            next_obs, reward, terminated, truncated, _ = env.step(action)
-            rows.append((obs, action, reward, next_obs, terminated))  # A time limit is no end.
-            obs, over = next_obs, terminated or truncated
-        episodes += 1
-    batch = Transitions(*(torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True)))
-    return batch, float(batch.reward.sum()) / episodes
+COPIES = 8
 
 
-def main(iterations: int = 30, seed: int = 0) -> float:
+class Policy(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.body = nn.Sequential(nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh())
+        self.head = nn.Linear(64, 2)
+
+    def forward(self, obs: torch.Tensor) -> Categorical:
+        return Categorical(logits=self.head(self.body(obs)), validate_args=False)
+
+
+def main(steps: int = 50_000, seed: int = 0) -> tuple[int, float]:
+    """Learn until the last 20 episodes average 475. Return the steps taken, and that average."""
     torch.manual_seed(seed)
-    env = gym.make("CartPole-v1")
-    env.reset(seed=seed)
-    policy = mlp(2)
-    dual = DualLoss(mlp(1), AlphaDivergence(0.5), bound=0.05, gamma=0.99, td_lambda=0.95)
-    critic_optimizer = torch.optim.Adam(dual.parameters(), lr=0.03)
-    policy_optimizer = torch.optim.Adam(policy.parameters(), lr=0.005)
+    policy, normalizer = Policy(), Normalizer(4)
+    learner = Learner(policy, MLPValue(4, activation="relu"), normalizer=normalizer)
+    envs = [gym.wrappers.RecordEpisodeStatistics(gym.make("CartPole-v1")) for _ in range(COPIES)]
+    obs = [env.reset(seed=seed * COPIES + copy)[0] for copy, env in enumerate(envs)]
+    returns, taken, recent = [], 0, 0.0
 
-    for iteration in range(iterations):
-        batch, mean_return = collect(env, policy, 1000)
-        print(f"iteration {iteration}: mean return {mean_return:.0f}")
+    while taken < steps and recent < 475:
+        rows = []
+        for _ in range(learner.batch_size // COPIES):
+            with torch.no_grad():
+                actions = policy(normalizer(torch.from_numpy(np.stack(obs)))).sample().tolist()
+            for copy, (env, action) in enumerate(zip(envs, actions, strict=True)):
+                next_obs, reward, terminated, truncated, info = env.step(action)
+                rows.append((obs[copy], action, reward, next_obs, terminated, truncated))
+                obs[copy] = next_obs
+                if terminated or truncated:
+                    returns.append(info["episode"]["r"])
+                    obs[copy], _ = env.reset()
 
-        fixed = dual.with_targets(batch)  # Evaluate: minimise the dual.
-        for _ in range(30):
-            critic_optimizer.zero_grad()
-            dual(fixed).backward()
-            critic_optimizer.step()
-
-        weights, old_logits = dual.weights(batch), policy(batch.obs).detach()
-        weights /= weights.mean()  # Those few steps leave the mean off 1.
-        for _ in range(10):  # Improve: fit the policy to the weights.
-            policy_optimizer.zero_grad()
-            categorical_policy_loss(policy(batch.obs), old_logits, batch.action, weights).backward()
-            policy_optimizer.step()
-    return mean_return
+        columns = (torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True))
+        learner.update(Transitions.from_rollout(*(x.unflatten(0, (-1, COPIES)) for x in columns)))
+        taken, recent = taken + len(rows), fmean(returns[-20:])
+        print(f"{taken} steps: mean return {recent:.0f}")
+    return taken, recent
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def test_every_setting_is_documented():
 def test_the_agent_learns_in_under_100_lines():
     path = ROOT / "examples/agent.py"
     assert len(path.read_text("utf-8").splitlines()) < 100
-    assert runpy.run_path(str(path))["main"](iterations=12) > 100
+    assert runpy.run_path(str(path))["main"](steps=6000)[1] > 100
 
 
 def test_the_offline_policy_is_near_the_optimum():

@@ -31,8 +31,14 @@ def mean_interval(samples: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return mean, mean - half, mean + half
 
 
-def mean_curve(series: Sequence[dict[float, float]]) -> Curve:
-    """Average series of x to y, at the x that all of them have."""
+def mean_curve(series: Sequence[dict[float, float]], scores: bool = False) -> Curve:
+    """Average series of x to y, at the x that all of them have.
+
+    An interval of `scores` ends at 1, the optimum, and goes below 0 only as far as a run did.
+    """
     x = sorted(set(series[0]).intersection(*series))
     values = np.array([[one[at] for one in series] for at in x]).reshape(len(x), len(series))
-    return Curve(np.array(x), *mean_interval(values))
+    mean, low, high = mean_interval(values)
+    if scores:
+        low, high = np.maximum(low, values.min(1, initial=0)), np.minimum(high, 1)
+    return Curve(np.array(x), mean, low, high)

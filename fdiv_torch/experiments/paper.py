@@ -93,11 +93,12 @@ def _policy_iteration(stem: Path, names: list[str], jobs: int | None) -> None:
     alphas = sorted({alpha for panel in PANELS for alpha in panel})
     results = {}
     for name in names:
+        # Naming a solver selects the paper's method, in place of the counts that tables keep.
         runs = sweep(name, alphas, SEEDS, out=stem.parent / name, jobs=jobs, solver="newton")
         if any("error" in run for run in runs):
             raise RunError(f"some runs on {name} failed: see {stem.parent / name / 'runs.csv'}")
         results[MDPS[name]] = learning_curves(runs, "score")
-    plots.policy_iteration(stem.with_suffix(".png"), results, PANELS, COLOURS)
+    plots.policy_iteration(stem.with_suffix(".png"), results, PANELS)
     rows = [
         row
         for name, curves in results.items()

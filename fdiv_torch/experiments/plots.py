@@ -1,4 +1,4 @@
-"""The pictures. In all of them α runs from blue, the lowest, to red, the highest."""
+"""The pictures."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,12 +12,23 @@ from matplotlib.figure import Figure
 from fdiv_torch.experiments.curves import Curve
 
 Colours = Mapping[float, Any]
+_DISTINCT = (
+    "navy",
+    "tab:cyan",
+    "tab:blue",
+    "tab:green",
+    "black",
+    "tab:orange",
+    "magenta",
+    "red",
+    "brown",
+)
 _LABELS = {"score": "score (uniform 0, optimal 1)", "mean_return": "mean return, last 20 episodes"}
 _LABELS |= {"eval_return": "return in evaluation", "held_out_td_error": "held-out TD error"}
 
 
 def colour_scale(alphas: Sequence[float]) -> Colours:
-    """One colour for each α, spaced by rank so that near values stay apart."""
+    """From blue for the lowest α to red for the highest, spaced by rank."""
     return dict(
         zip(sorted(alphas), colormaps["turbo"](np.linspace(0.04, 0.96, len(alphas))), strict=True)
     )
@@ -86,9 +97,11 @@ def policy_iteration(
     path: Path,
     results: Mapping[str, Mapping[float, Curve]],
     panels: Sequence[Sequence[float]],
-    colours: Colours,
 ) -> None:
     """Figure 5: a row for each environment, and a column for each group of α."""
+    # Neighbours on a colour scale would look alike here, where their curves lie close together.
+    shown = sorted({alpha for panel in panels for alpha in panel})
+    colours = dict(zip(shown, _DISTINCT, strict=True))
     figure, grid = _figure(len(results), len(panels), 4.2, 3.2, sharey="row")
     for row, (name, curves) in zip(grid, results.items(), strict=True):
         for axes, alphas in zip(row, panels, strict=True):
@@ -108,8 +121,9 @@ def _figure(
 
 def _bands(axes: Axes, curves: Mapping[float, Curve], colours: Colours) -> None:
     for alpha, curve in curves.items():
-        axes.plot(curve.x, curve.mean, color=colours[alpha], label=f"α = {alpha:g}")
-        axes.fill_between(curve.x, curve.low, curve.high, color=colours[alpha], alpha=0.2, lw=0)
+        style = "--" if alpha < 0 else ":" if alpha > 1 else "-"
+        axes.plot(curve.x, curve.mean, style, color=colours[alpha], label=f"α = {alpha:g}")
+        axes.fill_between(curve.x, curve.low, curve.high, color=colours[alpha], alpha=0.12, lw=0)
     axes.locator_params("x", nbins=5)
     axes.grid(alpha=0.3)
     axes.legend()

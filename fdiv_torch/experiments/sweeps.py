@@ -89,7 +89,7 @@ def learning_curves(runs: Runs, metric: str) -> dict[float, Curve]:
             clock = "updates" if "updates" in run else "env_steps"
             values = {row[clock]: row[metric] for row in rows if metric in row}
             series.setdefault(run["alpha"], []).append(values)
-    return {alpha: mean_curve(series[alpha]) for alpha in sorted(series)}
+    return {alpha: mean_curve(series[alpha], metric == "score") for alpha in sorted(series)}
 
 
 def _shared_settings(config: Source, overrides: dict[str, Any]) -> dict[str, Any]:

@@ -75,7 +75,7 @@ class Cloner(nn.Module):
         head, log_std, options = self.policy.head, self.policy.log_std, len(self.allowed)
         if log_std is not None and not head.weight.any():
             head.bias[options:], log_std[:] = self.mean, self.std.log()
-        head.bias[:options].clamp_(min=-30).masked_fill_(~self.allowed, BARRED)
+        head.bias[:options].masked_fill_(~self.allowed, BARRED)
 
     def standard(self, action: Tensor) -> Tensor:
         """Actions with their reals in deviations from the mean."""

@@ -109,7 +109,8 @@ class Learner(BaseLearner):
             batch = self._prepared(self._tamed(batch))
         if settings.method == "paper" or isinstance(self.critic, LinearCritic):
             batch = _grouped(batch)
-        passes, pace = max(len(batch) / settings.iteration_steps, 1), self.pace
+        pace = self.pace  # A larger batch is gone through fewer times, lest its noise be learned.
+        passes = max(len(batch) / settings.iteration_steps / pace ** (1 / 3), 1)
 
         if isinstance(self.critic, NetworkCritic):
             steps, rate = round(settings.critic_steps * passes), settings.critic_lr / pace**0.75

@@ -66,6 +66,7 @@ class OfflineLearner(BaseLearner):
             self.critic = LoggedTable(
                 policy, whole.to(policy.probs.device), self.div, self.settings
             )
+            self.counts = self.critic.counts  # Where `TableLearner` has its own, for a warm start.
             return
         self._held, self._rows = _split(len(log))
         self.cloner = Cloner(policy, log.action, self.settings)

@@ -24,6 +24,8 @@ from fdiv_torch.solvers._parameters import gradient, trained
 from fdiv_torch.transitions import Transitions
 
 _SCALE_RATE = 0.3
+_CAUTION, _DOUBT_RATE = 1.0, 0.2
+_RARE = 0.02  # Of the commonest action in a state.
 _SHARPER = 4.0  # The policy's bound over the value's. Its errors do not compound.
 _HEAVIEST = 100.0  # Weight of a row.
 _USUAL = 0.95  # Advantages past this quantile count as no larger, when η is found.
@@ -47,30 +49,36 @@ class Fit(NamedTuple):
 class QCritic(nn.Module):
     """What both kinds share: a Q network, in units that follow its targets."""
 
+    doubt: Tensor
+
     def __init__(
         self, cloner: Cloner, q: nn.Module, log: Transitions, div: FDivergence, settings: Settings
     ) -> None:
         super().__init__()
-        self._cloners, self._div, self._settings = (cloner,), div, settings
+        self.cloner, self._div, self._settings = cloner, div, settings
         self.q = ScaledValue(q)
         self.q_optimizer = ClippedAdam(trained(q), settings.critic_lr)
         reward = log.reward.double()
         ending = 0.0 if log.terminated is None else float(log.terminated.double().mean())
         self.q.shift.fill_(float(reward.mean()) / (1 - settings.gamma * (1 - ending)))
         self.q.scale.fill_(float(reward.std(correction=0)) or float(reward.abs().max()) or 1)
+        self.register_buffer("doubt", torch.tensor(0.0))
         most = float(reward.max())
         self._possible = max(most, most / (1 - settings.gamma))
-
-    @property
-    def cloner(self) -> Cloner:
-        """The learner's, and so no part of this module's state."""
-        return self._cloners[0]
 
     def target(self, batch: Transitions, following: Tensor) -> Tensor:
         """r + γ·v(s'), and never more than the rewards allow."""
         assert batch.terminated is not None
         following = following.clamp(max=self._possible).masked_fill(batch.terminated, 0)
         return batch.reward.add(following, alpha=self._settings.gamma)
+
+    def weigh_doubt(self, q: Tensor, target: Tensor, reward: Tensor) -> None:
+        """Follow the part of Q's error that no noise in the rewards could explain.
+
+        Noise averages out, but this part compounds. Below it, a difference in Q is not trusted.
+        """
+        missed = (q - target).double().square().mean() - reward.double().var(correction=0)
+        self.doubt.lerp_(_CAUTION * missed.clamp(min=0).sqrt().to(self.doubt), _DOUBT_RATE)
 
     def errors(self, value: Tensor, q: Tensor, target: Tensor) -> Figures:
         """Figures of the held-out rows. Warn of values that no policy could earn."""
@@ -92,6 +100,7 @@ class DualCritic(QCritic):
         encoder, inputs, hidden = cloner.shape()
         self.value = MLPValue(inputs, hidden, activation="relu", encoder=encoder)
         self.value.load_state_dict({"shift": self.q.shift, "scale": self.q.scale}, strict=False)
+        self._low, self._high = cloner.standard(log.action).aminmax(dim=0)
         self.dual = DualLoss(self.value, div, 1.0, gamma=settings.gamma)
         self.optimizer = ClippedAdam(trained(self.value), settings.critic_lr)
 
@@ -101,7 +110,7 @@ class DualCritic(QCritic):
         action = cloner.standard(batch.action)
         pair = batch.obs, cloner.features(action)
         with torch.no_grad():
-            target = self.target(batch, state_values(value, batch.next_obs))
+            target = self.target(batch, self._following(batch))
         for net in (q, value):
             follow_scale(net, target, _SCALE_RATE)
 
@@ -112,6 +121,7 @@ class DualCritic(QCritic):
         with torch.no_grad():
             worth = state_values(q, pair)
             advantage = worth - state_values(value, batch.obs)
+        self.weigh_doubt(worth, target, batch.reward)
         cool, sharp = self._etas(advantage, batch, eta)
         self.dual.eta = self.dual.eta.new_tensor(cool)
 
@@ -136,7 +146,7 @@ class DualCritic(QCritic):
         """Of rows that were not learned from."""
         cloner = self.cloner
         q = state_values(self.q, (batch.obs, cloner.features(cloner.standard(batch.action))))
-        value, following = (state_values(self.value, x) for x in (batch.obs, batch.next_obs))
+        value, following = state_values(self.value, batch.obs), self._following(batch)
         _, sharp = self._etas(q - value, batch, eta)
         weight, action = self._weights(q - value, sharp), batch.action.reshape(len(batch), -1)
         log_prob = in_parts(lambda x: cloner.policy.given(x[0]).log_prob(x[1]), (batch.obs, action))
@@ -147,6 +157,13 @@ class DualCritic(QCritic):
         if (log_std := cloner.policy.log_std) is not None:
             figures["policy_std"] = float(log_std.mean().exp())
         return figures | describe_step(self._div, weight, weight.new_tensor(1.0)) | {"eta": sharp}
+
+    def _following(self, batch: Transitions) -> Tensor:
+        """What the policy makes of each next state."""
+        cloner = self.cloner
+        action = in_parts(lambda obs: cloner.policy.given(obs).mode, batch.next_obs)
+        action = cloner.standard(action).clamp(self._low, self._high)
+        return state_values(self.q, (batch.next_obs, cloner.features(action)))
 
     def _etas(self, advantage: Tensor, batch: Transitions, eta: float | None) -> tuple[float, ...]:
         """For the value and for the policy."""
@@ -160,7 +177,8 @@ class DualCritic(QCritic):
         found = self.dual.conjugate.eta_at_bound(
             centred, batch.pairs, self._settings.bound, self.dual.eta
         )
-        return float(found), float(found) / math.sqrt(_SHARPER)
+        doubt = float(self.doubt)
+        return max(float(found), doubt), max(float(found) / math.sqrt(_SHARPER), doubt)
 
     def _weights(self, advantage: Tensor, eta: float) -> Tensor:
         weight = self.dual.conjugate.weight(advantage / eta).clamp(max=_HEAVIEST)
@@ -198,7 +216,8 @@ class ChoiceCritic(QCritic):
         follow_scale(q, target, _SCALE_RATE)
         standard = (target - q.shift) / q.scale
         fit(self.q_optimizer, settings.critic_lr, q_loss, batch.obs, action, standard)
-        wanted = self._solved(batch.obs, eta, sharp=True)[1]
+        worth, wanted, *_ = self._solved(batch.obs, eta, sharp=True)
+        self.weigh_doubt(worth.gather(1, action[:, None])[:, 0], target, batch.reward)
         fit(cloner.optimizer, settings.policy_lr, policy_loss, batch.obs, wanted)
 
     @torch.no_grad()
@@ -221,11 +240,5 @@ class ChoiceCritic(QCritic):
         # Where an action is this rare, its Q is a guess.
         prior = prior * (prior >= _RARE * prior.amax(1, keepdim=True))
         prior = prior / prior.sum(1, keepdim=True)
-        step = per_state(
-            q, prior, self._div, eta, self._settings.bound, sharp, _FLOOR * float(self.q.scale)
-        )
+        step = per_state(q, prior, self._div, eta, self._settings.bound, sharp, float(self.doubt))
         return q, step.policy, prior, step.eta
-
-
-_RARE = 0.02
-_FLOOR = 0.0

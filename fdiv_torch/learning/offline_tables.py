@@ -38,9 +38,9 @@ def per_state(
     centred = q - (even * q).sum(1, keepdim=True)
     spread = (even * centred.double().square()).sum(1).sqrt().to(q)
     # Differences that rounding could make are none.
-    rounding = 100 * torch.finfo(q.dtype).eps * q.abs().amax(1) + 1e-30 + floor
+    rounding = 100 * torch.finfo(q.dtype).eps * q.abs().amax(1) + 1e-30
     etas = spread.maximum(rounding) * eta_for_spread(1 / _SHARPER if sharp else 1, bound, div)
-    return reweight(centred, prior, div, etas)
+    return reweight(centred, prior, div, etas.clamp(min=floor))
 
 
 def describe_step(div: FDivergence, weight: Tensor, prior: Tensor) -> Figures:
@@ -57,21 +57,22 @@ class LoggedTable(nn.Module):
     """Policy iteration in the counted model, each time from the log's own policy."""
 
     value: Tensor
+    evaluated: Tensor
 
     def __init__(
         self, policy: TablePolicy, log: Transitions, div: FDivergence, settings: Settings
     ) -> None:
         super().__init__()
-        self._parts, self._log = (policy, Counts(policy.probs)), log
+        self.policy, self.counts, self._log = policy, Counts(policy.probs), log
         self._div, self._settings = div, settings
-        self._parts[1].add(log)
+        self.counts.add(log)
         self.register_buffer("value", torch.zeros_like(policy.probs[:, 0]))
         self.register_buffer("evaluated", policy.probs.clone())
 
     @torch.no_grad()
     def improve(self, sweeps: int, eta: float | None) -> Figures:
         """Make that many Bellman backups, and set the table."""
-        (policy, counts), settings = self._parts, self._settings
+        policy, counts, settings = self.policy, self.counts, self._settings
         tries, gamma = counts.tries, settings.gamma
         known = tries.any(1)
         # In a state that the log lacks, do what it does overall.
@@ -80,14 +81,13 @@ class LoggedTable(nn.Module):
         reward = torch.where(tries > 0, counts.rewards / tries, counts.rewards.sum() / tries.sum())
         for _ in range(math.ceil(sweeps / _SWEEPS)):
             q, self.value = counts.action_values(self.evaluated, reward, gamma, self.value, _SWEEPS)
-            step = per_state(q[known], prior[known], self._div, eta, settings.bound, _TSHARP)
+            step = per_state(q[known], prior[known], self._div, eta, settings.bound, True)
             self.evaluated = prior.index_put((known,), step.policy)
-        step = per_state(q[known], prior[known], self._div, eta, settings.bound, True)
-        policy.probs = prior.index_put((known,), step.policy)
+        policy.probs = self.evaluated
         return self._figures(q, prior) | {"eta": float(step.eta.median())}
 
     def _figures(self, q: Tensor, prior: Tensor) -> Figures:
-        (policy, counts), log = self._parts, self._log
+        policy, counts, log = self.policy, self.counts, self._log
         state, action, successor = (
             x.long().reshape(-1) for x in (log.obs, log.action, log.next_obs)
         )
@@ -104,6 +104,3 @@ class LoggedTable(nn.Module):
             "held_out_policy_loss": float(torch.special.entr(policy.probs).sum(1)[state].mean()),
             "dual": float(self.value[state].mean()),
         }
-
-
-_TSHARP = True

@@ -4,6 +4,8 @@ from contextlib import ExitStack, closing
 from os import PathLike
 from typing import Any, NamedTuple
 
+from gymnasium import Env
+
 from fdiv_torch.config.literals import unpack
 from fdiv_torch.config.settings import Config
 from fdiv_torch.data.reading import Source
@@ -14,6 +16,7 @@ from fdiv_torch.envs.spaces import rebuild, require_same
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
 from fdiv_torch.records.folder import RunFolder
+from fdiv_torch.training.adapting import adapted
 from fdiv_torch.training.networks import EncoderFactory, find_encoder
 from fdiv_torch.training.offline import OfflineRun, find_log
 from fdiv_torch.training.online import OnlineRun
@@ -61,14 +64,24 @@ def assemble(
     source = objects.env or given.get("env", "")
     recipe = Recipe(source, unpack(given.get("env_kwargs", {})), given.get("wrappers", ()))
     earlier = stored or (warm and warm.state)
+
+    def made() -> Env:
+        """The first copy, which must suit what was learned before."""
+        with ExitStack() as checking:
+            env = checking.enter_context(closing(make_copy(recipe, given.get("seed", 0), 0)))
+            if warm:
+                warm.state = adapted(warm.state, env)
+            elif stored:
+                require_same(env, stored["spaces"])
+            checking.pop_all()
+        return env
+
     run: Run
     if given.get("data"):
         spaces = earlier and tuple(map(rebuild, earlier["spaces"]))
         if source:
-            with closing(make_copy(recipe, given.get("seed", 0), 0)) as env:
+            with closing(made()) as env:
                 spaces = env.observation_space, env.action_space
-                if earlier:
-                    require_same(env, earlier["spaces"])
         elif given.get("eval_every"):
             raise RunError("eval_every measures returns, which a log cannot: give env as well")
         log, where = find_log(given, objects.data, spaces)
@@ -77,9 +90,7 @@ def assemble(
         run = OfflineRun(config, log, *objects.resolved(config))
     else:
         with ExitStack() as probing:
-            env = probing.enter_context(closing(make_copy(recipe, given.get("seed", 0), 0)))
-            if earlier:
-                require_same(env, earlier["spaces"])
+            env = probing.enter_context(closing(made()))
             config = config or plan(given, env.observation_space, env.action_space)
             if min(config.workers, config.num_envs) > 1:
                 probing.close()  # The workers make their own.

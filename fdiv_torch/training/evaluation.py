@@ -12,9 +12,10 @@ from fdiv_torch.config.settings import Config
 from fdiv_torch.envs.checked import CheckedEnv, Statistics, normalises_observations
 from fdiv_torch.envs.copies import make_copy
 from fdiv_torch.envs.making import EnvFactory, Recipe
-from fdiv_torch.envs.spaces import rebuild, require_same
+from fdiv_torch.envs.spaces import rebuild
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
+from fdiv_torch.training.adapting import adapted
 from fdiv_torch.training.networks import EncoderFactory, find_encoder
 from fdiv_torch.training.playing import MAX_STEPS, play
 from fdiv_torch.training.policy import Policy
@@ -28,7 +29,6 @@ class Saved(NamedTuple):
 
     policy: Policy
     config: Config
-    spaces: list[dict[str, Any]]
     statistics: Statistics
 
     def alone(self) -> Policy:
@@ -77,14 +77,19 @@ def evaluate(
     """
     if episodes < 1 or max_steps < 1 or seed < 0:
         raise RunError("episodes and max_steps must be at least 1, and seed at least 0")
-    policy, config, spaces, statistics = load(folder, best, encoder, imports=True)
+    path = checkpoint.locate(folder, best)
+    state = checkpoint.load(path)
+    with checkpoint.unpacking(path):
+        config = Config(**state["config"])
     recipe = Recipe(env or config.env, unpack(config.env_kwargs), config.wrappers)
     if env not in (None, config.env) and (config.env or not recipe.fits()):
         recipe.kwargs = {}  # They were meant for another environment.
     with ExitStack() as stack:
         film = None if video is None else stack.enter_context(Film(Path(video).expanduser()))
         world = stack.enter_context(closing(make_copy(recipe, config.seed, 0, filmed=bool(film))))
-        require_same(world, spaces)
+        with checkpoint.unpacking(path):
+            state = adapted(state, world, clipped=True)
+        policy, _, statistics = _built(path, state, encoder, imports=True)
         checked = CheckedEnv(world)
         checked.restore(statistics, frozen=True)
         watch = partial(film.shoot, world) if film else lambda: None
@@ -94,7 +99,12 @@ def evaluate(
 def load(folder: Folder, best: bool, encoder: str | EncoderFactory | None, imports: bool) -> Saved:
     """Only with `imports` is an encoder imported because the file names it."""
     path = checkpoint.locate(folder, best)
-    state = checkpoint.load(path)
+    return _built(path, checkpoint.load(path), encoder, imports)
+
+
+def _built(
+    path: Path, state: dict[str, Any], encoder: str | EncoderFactory | None, imports: bool
+) -> Saved:
     with checkpoint.unpacking(path):
         config = Config(**state["config"])
         observations, actions = map(rebuild, state["spaces"])
@@ -104,4 +114,4 @@ def load(folder: Folder, best: bool, encoder: str | EncoderFactory | None, impor
     policy = Policy(observations, actions, config, find_encoder(config, encoder, imports))
     with checkpoint.unpacking(path):
         policy.restore(state)
-        return Saved(policy.eval(), config, state["spaces"], state["statistics"])
+        return Saved(policy.eval(), config, state["statistics"])

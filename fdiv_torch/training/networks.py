@@ -1,5 +1,6 @@
 """The policy and the value function that a config asks for."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,7 @@ from fdiv_torch.models.encoders import ImageEncoder, SideBySide
 
 EncoderFactory = Callable[[Space], nn.Module]
 
-_FIRST_LOG_STD = -0.5
+_FIRST_NOISE = 1.0
 
 
 def find_encoder(
@@ -77,7 +78,9 @@ def make_policy(
         )
     policy.layers.float()
     if policy.log_std is not None:
-        policy.log_std.data = torch.full((actions.reals,), _FIRST_LOG_STD, dtype=torch.float32)
+        # The noise is as long, as a vector, however many numbers an action has.
+        first = math.log(_FIRST_NOISE / math.sqrt(actions.reals))
+        policy.log_std.data = torch.full((actions.reals,), first, dtype=torch.float32)
     return policy
 
 

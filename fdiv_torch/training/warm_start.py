@@ -6,6 +6,8 @@ import torch
 
 from fdiv_torch.config.settings import Config
 from fdiv_torch.errors import RunError
+from fdiv_torch.learning.cloning import BARRED
+from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint
 from fdiv_torch.training.run import Run
 
@@ -15,6 +17,7 @@ _TASK = "env", "env_kwargs", "wrappers"
 _LEARNED = "critic.dual.value_net.", "actor.brake", "largest_reward"
 _COUNTED = "counts.", "value", "legal", "spread"  # A table's model of its task.
 _SETTLED = 100_000  # The rows that a policy counts as having seen, if its file does not say.
+_UNLIKELY = -3.0  # A logit.
 
 
 class WarmStart:
@@ -50,10 +53,13 @@ class WarmStart:
         same = run.config.env and all(
             getattr(run.config, k) == getattr(self._config, k) for k in _TASK
         )
-        wanted = _LEARNED + (_COUNTED if same else ())
+        wanted = _LEARNED + (_COUNTED if same and not run.config.data else ())
         with checkpoint.unpacking(self._path):
             run.policy.restore(self.state)
             run.policy.masked, run.statistics = False, self.state["statistics"]
+            if isinstance(net := run.policy.net, NetworkPolicy):  # What a log lacked may be tried.
+                bias = net.head.bias.detach()[: sum(net.choices)]
+                bias.masked_fill_(bias <= BARRED, _UNLIKELY)
             own, stored = run.learner.state_dict(), self.state.get("learner", {})
             own |= {key: stored[key] for key in own.keys() & stored if key.startswith(wanted)}
             if run.config.model != "table":
