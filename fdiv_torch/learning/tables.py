@@ -70,8 +70,7 @@ class TableLearner(BaseLearner):
         # An action that was unlucky gets another try: it keeps some probability, and earns a bonus.
         known = self.legal.any(1)
         legal = (self.legal | ~known[:, None]).to(table)
-        mixing = max(_MIXING * exploring, _LEAST_MIXING)
-        prior = _rows_to_one((table * legal).lerp(_rows_to_one(legal), mixing))
+        prior = _rows_to_one((table * legal).lerp(_rows_to_one(legal), _LEAST_MIXING))
         mean = counts.rewards.sum() / counts.tries.sum()
         reward = torch.where(counts.tries > 0, counts.rewards / counts.tries, mean)
         reward += exploring * self.spread / (counts.tries + 1).sqrt()
@@ -80,7 +79,9 @@ class TableLearner(BaseLearner):
         step = reweight(
             q[known], prior[known], self.div, self.temperature.given, bound=settings.bound
         )
-        self.policy.probs = table.index_put((known,), step.policy)
+        self.policy.probs = table.index_put(
+            (known,), step.policy.lerp(_rows_to_one(legal[known]), _MIXING * exploring)
+        )
         eta = self.temperature.given or float(step.eta.median())
         self.temperature.advance(eta)
         return {"eta": eta, **self._figures(q[state], prior[state], state)}
