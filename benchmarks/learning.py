@@ -1,11 +1,12 @@
 """How well training learns, on seeds that were not tuned on. Name the parts to run, or run all."""
 
 import math
+import os
 import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from statistics import fmean, median
+from statistics import median
 from typing import Any
 
 import gymnasium as gym
@@ -16,9 +17,10 @@ from benchmarks import CONFIGS, SEEDS, THRESHOLDS
 from fdiv_torch.training import evaluate, train
 
 TAXI = max(env_id for env_id in gym.registry if env_id.startswith("Taxi-"))
+JOBS = int(os.environ.get("JOBS", 2))
 
 
-def run(threshold: float, stop: bool, **settings: Any) -> dict[str, Any]:
+def run(threshold: float, stop: bool, episodes: int, **settings: Any) -> dict[str, Any]:
     """A run's summary, with the steps at which the last 20 episodes first met the threshold."""
     reached = []
 
@@ -29,15 +31,17 @@ def run(threshold: float, stop: bool, **settings: Any) -> dict[str, Any]:
 
     with tempfile.TemporaryDirectory() as out:
         summary = train(out=out, progress=False, callback=watch, **settings)
-        if not stop and threshold < math.inf:
-            summary["greedy"] = evaluate(out, 20)["mean_return"]
+        if episodes:
+            summary["greedy"] = evaluate(out, episodes, env=settings.get("env"))["mean_return"]
     return {**summary, "reached": min(reached, default=math.inf)}
 
 
-def runs(seeds: range, threshold: float, stop: bool = False, **settings: Any) -> Callable:
-    """Do the runs two at a time. Return a function that gives one figure of them all."""
-    jobs = (delayed(run)(threshold, stop, seed=seed, **settings) for seed in seeds)
-    summaries = Parallel(2)(jobs)
+def runs(
+    seeds: range, threshold: float, stop: bool = False, episodes: int = 0, **settings: Any
+) -> Callable:
+    """Do the runs JOBS at a time. Return a function that gives one figure of them all."""
+    jobs = (delayed(run)(threshold, stop, episodes, seed=seed, **settings) for seed in seeds)
+    summaries = Parallel(JOBS)(jobs)
     return lambda key: [summary[key] for summary in summaries]
 
 
@@ -45,25 +49,36 @@ def reached(of: Callable) -> str:
     return f"median {median(of('reached')):,} steps, most {max(of('reached')):,}"
 
 
+def ending(of: Callable) -> str:
+    return f"the worst end is {min(of('mean_return')):.0f}, or {min(of('greedy')):.0f} greedy"
+
+
 def tables() -> None:
     for config in ("chain", "cliff_walking", "frozen_lake"):
-        for alpha in (-1, 0, 0.5, 1):
-            of = runs(range(10), math.inf, config=config, alpha=alpha)
-            print(
-                f"{config}, α = {alpha}: score {fmean(of('score')):.3f}, worst "
-                f"{min(of('score')):.3f}; median {median(of('seconds')):.1f} s, most "
-                f"{max(of('seconds')):.1f}"
-            )
+        for alpha in (-1, 0, 0.5, 1, 2):
+            of = runs(range(20, 40), math.inf, config=config, alpha=alpha)
+            print(f"{config}, α = {alpha}: worst score {min(of('score')):.4f}", flush=True)
 
 
-def networks() -> None:
-    cases = [(e, config, alpha) for e, config in CONFIGS.items() for alpha in (0, 0.5, 1)]
-    for env_id, config, alpha in [*cases, ("Pendulum-v1", "pendulum_fourier", 0.5)]:
-        of = runs(SEEDS, THRESHOLDS[env_id], config=config, alpha=alpha)
-        print(
-            f"{config}, α = {alpha}: {reached(of)}; at the end the worst seed has "
-            f"{min(of('mean_return')):.0f} in training, {min(of('greedy')):.0f} greedy"
-        )
+def large_tables() -> None:
+    """One at a time, as they are timed."""
+    for env_id, steps in (("FrozenLake8x8-v1", 500_000), (TAXI, 100_000)):
+        for seed in SEEDS[:3]:
+            summary = run(math.inf, False, 1000, env=env_id, steps=steps, seed=seed)
+            print(f"{env_id}: {summary['greedy']:.3f} in {summary['seconds']:.1f} s", flush=True)
+
+
+def configs() -> None:
+    for env_id, config in [*CONFIGS.items(), ("Pendulum-v1", "pendulum_fourier")]:
+        of = runs(SEEDS, THRESHOLDS[env_id], episodes=50, config=config)
+        print(f"{config}: {reached(of)}; {ending(of)}", flush=True)
+
+
+def alphas() -> None:
+    for env_id, threshold in THRESHOLDS.items():
+        for alpha in (-1, 0, 1, 2):
+            of = runs(SEEDS, threshold, True, env=env_id, alpha=alpha)
+            print(f"{env_id}, α = {alpha}: {reached(of)}", flush=True)
 
 
 def distorted(env_id: str, scale: float = 1, shift: float = 0) -> gym.Env:
@@ -74,12 +89,12 @@ def distorted(env_id: str, scale: float = 1, shift: float = 0) -> gym.Env:
 
 def defaults() -> None:
     for env_id, threshold in THRESHOLDS.items():
-        for scale, shift in ((1, 0), (1000, 0), (0.001, 0), (1, 1000)):
-            of = runs(
-                range(5), scale * threshold, True, env=partial(distorted, env_id, scale, shift)
-            )
-            print(f"{env_id}, rewards x {scale}, observations + {shift}: {reached(of)}")
-    print(f"{TAXI}: {reached(runs(range(5), 0, True, env=TAXI, steps=300_000))}")
+        of = runs(SEEDS, threshold, episodes=50, env=env_id)
+        print(f"{env_id}: {reached(of)}; {ending(of)}")
+        for scale, shift in ((1000, 0), (0.001, 0), (1, 1000)):
+            env = partial(distorted, env_id, scale, shift)
+            of = runs(SEEDS, scale * threshold, True, env=env)
+            print(f"{env_id}, rewards x {scale}, observations + {shift}: {reached(of)}", flush=True)
 
 
 def others() -> None:
@@ -90,10 +105,14 @@ def others() -> None:
         "Hopper-v5",
     ):
         returns = runs(range(2), math.inf, env=env_id)("mean_return")
-        print(f"{env_id}: final returns {', '.join(f'{value:.4g}' for value in returns)}")
+        print(
+            f"{env_id}: final returns {', '.join(f'{value:.4g}' for value in returns)}", flush=True
+        )
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tables, networks, defaults, others)}
+    parts = {
+        part.__name__: part for part in (tables, large_tables, configs, defaults, others, alphas)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

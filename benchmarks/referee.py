@@ -22,13 +22,14 @@ class Referee:
         curve: at the end of each episode, the steps so far and the mean of the last returns.
     """
 
-    def __init__(self, env_id: str, threshold: float = math.inf) -> None:
+    def __init__(self, env_id: str, threshold: float = math.inf, **options: Any) -> None:
         self.env_id, self.threshold, self.steps, self.stepping = env_id, threshold, 0, 0.0
+        self.options = options
         self.returns: list[float] = []
         self.curve: list[tuple[int, float]] = []
 
     def make(self) -> gym.Env:
-        return Watched(gym.make(self.env_id), self)
+        return Watched(gym.make(self.env_id, **self.options), self)
 
 
 class Watched(gym.Wrapper):

@@ -27,7 +27,7 @@ def against_cvxpy(states: int, alpha: float) -> None:
 
 def chain(solver: str) -> None:
     with tempfile.TemporaryDirectory() as out:
-        train("chain", solver=solver, out=out, progress=False)
+        train("chain", method="paper", solver=solver, out=out, progress=False)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ from fdiv_torch.records.files import replace_file
 from fdiv_torch.training import load_policy, train
 
 STEPS = {"Lottery": 60_000, "Trap": 60_000, "Stake": 60_000, "LunarLander-v3": 300_000}
-STEPS |= dict.fromkeys(("Hopper-v5", "Walker2d-v5", "HalfCheetah-v5", "Ant-v5"), 500_000)
+STEPS |= dict.fromkeys(
+    ("Hopper-v5", "Walker2d-v5", "HalfCheetah-v5", "Ant-v5", "Breakout"), 500_000
+)
 STRETCH = 16_384  # Timed steps: a whole number of PPO's batches on every task.
 POINTS = 100  # Of a curve.
 
@@ -41,6 +43,12 @@ SIDES = {"ours": ours, "PPO": zoo.ppo}
 
 
 def referee_of(task: str) -> Referee:
+    if task == "Breakout":
+        from minatar.gym import register_envs
+
+        if (env_id := "MinAtar/Breakout-v1") not in gym.registry:
+            register_envs()
+        return Referee(env_id, max_episode_steps=10_000)
     return Referee(f"benchmarks/{task}-v0" if hasattr(noisy, task) else task)
 
 
@@ -78,11 +86,11 @@ def grid(task: str) -> np.ndarray:
 
 
 def report(out: Path, runs: dict[tuple[str, str], list[dict]], tasks: tuple[str, ...]) -> None:
-    figure = Figure(figsize=(12, 2.7 * -(-len(tasks) // 4)), layout="constrained")
+    figure = Figure(figsize=(11, 2.6 * -(-len(tasks) // 3)), layout="constrained")
     for side in SIDES.values():  # Untimed, so that neither pays for imports.
         side("CartPole-v1", Referee("CartPole-v1").make, 0, 512)
     for place, task in enumerate(tasks, 1):
-        axes = figure.add_subplot(-(-len(tasks) // 4), 4, place, title=task)
+        axes = figure.add_subplot(-(-len(tasks) // 3), 3, place, title=task)
         curves, times = {}, {}
         for side in SIDES:
             every = np.array([run["curve"] for run in runs[task, side]])
@@ -95,7 +103,7 @@ def report(out: Path, runs: dict[tuple[str, str], list[dict]], tasks: tuple[str,
                 f"{task} {side}: {median(finals):.4g} ({', '.join(f'{x:.4g}' for x in finals)}), "
                 f"{curves[side][-1]:.4g} in training, {times[side]:.0f} s"
             )
-        axes.set(xlabel="thousand steps", ylabel="return in training" if place % 4 == 1 else "")
+        axes.set(xlabel="thousand steps", ylabel="return in training" if place % 3 == 1 else "")
         if (level := curves["ours"] >= curves["PPO"][-1]).any():
             share = (level.argmax() + 1) / POINTS * times["ours"] / times["PPO"]
             print(f"{task}: PPO's final training return reached in {share:.2f} of its time")

@@ -24,9 +24,10 @@ from fdiv_torch.solvers._parameters import gradient, trained
 from fdiv_torch.transitions import Transitions
 
 _SCALE_RATE = 0.3
-_CAUTION, _DOUBT_RATE = 1.0, 0.2
+_CAUTION, _DOUBT_RATE = 2.0, 0.2
 _RARE = 0.02  # Of the commonest action in a state.
-_SHARPER = 4.0  # The policy's bound over the value's. Its errors do not compound.
+_POWER=2
+_SHARPER = 2.0  # How many times lower the policy's η is than that of v.
 _HEAVIEST = 100.0  # Weight of a row.
 _USUAL = 0.95  # Advantages past this quantile count as no larger, when η is found.
 
@@ -92,6 +93,9 @@ class QCritic(nn.Module):
 class DualCritic(QCritic):
     """For any actions. v minimises `DualLoss` on Q, and the policy fits the weighted actions."""
 
+    trust: Tensor
+    sharp: Tensor
+
     def __init__(
         self, cloner: Cloner, log: Transitions, div: FDivergence, settings: Settings
     ) -> None:
@@ -101,6 +105,8 @@ class DualCritic(QCritic):
         self.value = MLPValue(inputs, hidden, activation="relu", encoder=encoder)
         self.value.load_state_dict({"shift": self.q.shift, "scale": self.q.scale}, strict=False)
         self._low, self._high = cloner.standard(log.action).aminmax(dim=0)
+        self.register_buffer("trust", torch.tensor(0.0))
+        self.register_buffer("sharp", torch.tensor(1.0))
         self.dual = DualLoss(self.value, div, 1.0, gamma=settings.gamma)
         self.optimizer = ClippedAdam(trained(self.value), settings.critic_lr)
 
@@ -122,8 +128,12 @@ class DualCritic(QCritic):
             worth = state_values(q, pair)
             advantage = worth - state_values(value, batch.obs)
         self.weigh_doubt(worth, target, batch.reward)
-        cool, sharp = self._etas(advantage, batch, eta)
+        wanted = eta or self._eta_at_bound(advantage, batch)
+        doubt = 0.0 if eta else float(self.doubt)
+        cool, sharp = max(wanted, doubt), eta or max(wanted / _SHARPER, doubt)
         self.dual.eta = self.dual.eta.new_tensor(cool)
+        self.sharp.fill_(sharp)
+        self.trust.fill_((wanted / cool) ** _POWER)
 
         def value_loss(obs: Obs, worth: Tensor) -> Tensor:
             """It has the gradient of `dual`, on a batch with these targets."""
@@ -147,7 +157,7 @@ class DualCritic(QCritic):
         cloner = self.cloner
         q = state_values(self.q, (batch.obs, cloner.features(cloner.standard(batch.action))))
         value, following = state_values(self.value, batch.obs), self._following(batch)
-        _, sharp = self._etas(q - value, batch, eta)
+        sharp = float(self.sharp)
         weight, action = self._weights(q - value, sharp), batch.action.reshape(len(batch), -1)
         log_prob = in_parts(lambda x: cloner.policy.given(x[0]).log_prob(x[1]), (batch.obs, action))
         conjugate = self.dual.conjugate
@@ -159,16 +169,18 @@ class DualCritic(QCritic):
         return figures | describe_step(self._div, weight, weight.new_tensor(1.0)) | {"eta": sharp}
 
     def _following(self, batch: Transitions) -> Tensor:
-        """What the policy makes of each next state."""
+        """Of each next state: Q of the policy's own action if Q is trusted, and else v.
+
+        v alone is little more than the log's own value, and a policy that is greedy for that can
+        be worse than the log. But an action that was not logged is where Q errs the most.
+        """
         cloner = self.cloner
         action = in_parts(lambda obs: cloner.policy.given(obs).mode, batch.next_obs)
         action = cloner.standard(action).clamp(self._low, self._high)
-        return state_values(self.q, (batch.next_obs, cloner.features(action)))
+        q = state_values(self.q, (batch.next_obs, cloner.features(action)))
+        return state_values(self.value, batch.next_obs).lerp(q, self.trust)
 
-    def _etas(self, advantage: Tensor, batch: Transitions, eta: float | None) -> tuple[float, ...]:
-        """For the value and for the policy."""
-        if eta is not None:
-            return eta, eta
+    def _eta_at_bound(self, advantage: Tensor, batch: Transitions) -> float:
         assert self._settings.bound is not None
         # Else a few rows beside a fall would spend the whole bound.
         centred = advantage - advantage.median()
@@ -177,8 +189,7 @@ class DualCritic(QCritic):
         found = self.dual.conjugate.eta_at_bound(
             centred, batch.pairs, self._settings.bound, self.dual.eta
         )
-        doubt = float(self.doubt)
-        return max(float(found), doubt), max(float(found) / math.sqrt(_SHARPER), doubt)
+        return float(found)
 
     def _weights(self, advantage: Tensor, eta: float) -> Tensor:
         weight = self.dual.conjugate.weight(advantage / eta).clamp(max=_HEAVIEST)

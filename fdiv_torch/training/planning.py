@@ -17,7 +17,7 @@ from fdiv_torch.solvers._newton import MAX_PARAMETERS
 
 MAX_TABLE_CELLS = 20_000_000
 MAX_NETWORK_WEIGHTS = 50_000_000
-_LEAST_UPDATES, _PASSES, _TABLE_UPDATES = 6000, 10, 1000
+_LEAST_UPDATES, _PASSES, _TABLE_UPDATES = 3000, 10, 1000
 _FREE_ON_RESUME = (
     *("steps", "checkpoint_seconds", "threads", "workers", "device"),
     *("eval_every", "eval_episodes", "init_from", "data", "updates"),
