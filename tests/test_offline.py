@@ -16,6 +16,7 @@ from fdiv_torch.learning import OfflineLearner
 from fdiv_torch.models import NetworkPolicy, TablePolicy
 from fdiv_torch.training import RunError, evaluate, export, load_policy, train
 from tests.guess import GUESS, TINY, Guess, stored
+from tests.test_docs import run_snippets
 
 SMALL = {"updates": 400, "hidden": (16,), "minibatch": 64, "policy_lr": 0.01, "progress": False}
 SMALL |= {"critic_lr": 0.01}
@@ -204,3 +205,9 @@ def test_settings_that_cannot_apply_are_refused(settings, cause, file, tmp_path)
     with pytest.raises(RunError, match=cause):
         train(out=tmp_path / "run", **{"data": file} | settings)
     assert not (tmp_path / "run").exists()
+
+
+def test_the_page_on_logs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    empty, full = run_snippets("docs/logs.md")["orders"]
+    assert 12 < empty < 28 and full < 7

@@ -24,9 +24,8 @@ from fdiv_torch.solvers._parameters import gradient, trained
 from fdiv_torch.transitions import Transitions
 
 _SCALE_RATE = 0.3
-_CAUTION, _DOUBT_RATE = 2.0, 0.2
+_CAUTION, _DOUBT_RATE = 4.0, 0.2
 _RARE = 0.02  # Of the commonest action in a state.
-_POWER=2
 _SHARPER = 2.0  # How many times lower the policy's η is than that of v.
 _HEAVIEST = 100.0  # Weight of a row.
 _USUAL = 0.95  # Advantages past this quantile count as no larger, when η is found.
@@ -133,7 +132,7 @@ class DualCritic(QCritic):
         cool, sharp = max(wanted, doubt), eta or max(wanted / _SHARPER, doubt)
         self.dual.eta = self.dual.eta.new_tensor(cool)
         self.sharp.fill_(sharp)
-        self.trust.fill_((wanted / cool) ** _POWER)
+        self.trust.fill_((wanted / cool) ** 2)
 
         def value_loss(obs: Obs, worth: Tensor) -> Tensor:
             """It has the gradient of `dual`, on a batch with these targets."""
