@@ -23,7 +23,7 @@ from fdiv_torch.solvers._parameters import flatten, gradient, trained
 LossOf = Callable[[Tensor, Tensor], Tensor]  # Of some rows' log-probabilities, and their indices.
 
 _CLIP = 100.0
-_SHARE = 0.2  # Of the bound. A policy that moves further has its learning rate cut.
+_SHARE = 0.075  # Of the bound. A policy that moves further has its learning rate cut.
 _SPREAD_STRIDE = 3.0  # How many times further than its fit σ goes.
 _ROWS_FOR_AN_E_FOLD = 50_000  # Of the floor under σ.
 
@@ -103,7 +103,7 @@ class Actor(nn.Module):
         moved = float(policy_loss(self.survey(rows)[0], old, flat, div, 1.0)) + float(flat[0])
         if settings.bound is not None and settings.method == "default":
             # Past its share of the bound, a network is fitting noise or overshooting.
-            room = _SHARE * settings.bound / math.sqrt(pace) / max(moved, 1e-12)
+            room = _SHARE * settings.bound / max(moved, 1e-12)
             self.brake.mul_(min(max(math.sqrt(room), 0.5), 1.3)).clamp_(1e-3, 1)
         # All rows speak to σ, so its gradient is far less noisy than that of the means.
         # Left to itself it can vanish before the policy has found anything, so it has a floor.
