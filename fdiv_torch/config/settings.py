@@ -77,7 +77,7 @@ class Config(Settings):
     data: Location = ""
     """A log to learn from, in place of playing: Minari, HDF5, NPZ, CSV or Parquet."""
     updates: Count | None = None
-    """Gradient steps on the log. By default 6,000, or ten passes if that is more."""
+    """Gradient steps on the log. By default 3,000, or ten passes if that is more."""
     obs_columns: Names = ()
     """The log's columns of observations; as a flag, A,B. By default found by name."""
     action_columns: Names = ()
@@ -116,7 +116,9 @@ KEYS += Settings.model_fields
 
 # What replaces those defaults, for each kind of run.
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "pictures": {},
+    # A convolution makes each gradient step dear, and its many features soon silence a policy.
+    "pictures": {"activation": "relu", "growth": 3, "entropy_bonus": 0.04}
+    | {"critic_steps": 4, "critic_lr": 0.003, "policy_steps": 6},
     "table": TABLE,
     "fourier": PAPER | {"iteration_steps": 1000, "gamma": 0.95},
     "paper": PAPER,

@@ -101,7 +101,7 @@ def policy_iteration(
     """Figure 5: a row for each environment, and a column for each group of α."""
     # Neighbours on a colour scale would look alike here, where their curves lie close together.
     shown = sorted({alpha for panel in panels for alpha in panel})
-    colours = dict(zip(shown, _DISTINCT, strict=True))
+    colours = dict(zip(shown, _DISTINCT, strict=False))
     figure, grid = _figure(len(results), len(panels), 4.2, 3.2, sharey="row")
     for row, (name, curves) in zip(grid, results.items(), strict=True):
         for axes, alphas in zip(row, panels, strict=True):
