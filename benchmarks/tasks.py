@@ -74,11 +74,12 @@ def learn(path: Path, task: str, side: str, seed: int) -> None:
 
 def seconds(path: Path, task: str, side: str) -> float:
     """For the whole run, at the pace of the stretch."""
+    stretch = STRETCH * (8 if task == "Breakout" else 1)  # There the sides are close.
     if not path.exists():
         start = time.perf_counter()
-        SIDES[side](task, referee_of(task).make, 0, STRETCH)
+        SIDES[side](task, referee_of(task).make, 0, stretch)
         replace_file(path, json.dumps(time.perf_counter() - start).encode())
-    return json.loads(path.read_text()) * STEPS[task] / STRETCH
+    return json.loads(path.read_text()) * STEPS[task] / stretch
 
 
 def grid(task: str) -> np.ndarray:

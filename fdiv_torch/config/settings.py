@@ -118,7 +118,7 @@ KEYS += Settings.model_fields
 DEFAULTS: dict[str, dict[str, Any]] = {
     # A convolution makes each gradient step dear, and its many features soon silence a policy.
     "pictures": {"activation": "relu", "growth": 3, "entropy_bonus": 0.04}
-    | {"critic_steps": 4, "critic_lr": 0.003, "policy_steps": 6},
+    | {"critic_steps": 3, "critic_lr": 0.003, "policy_steps": 5},
     "table": TABLE,
     "fourier": PAPER | {"iteration_steps": 1000, "gamma": 0.95},
     "paper": PAPER,

@@ -8,10 +8,10 @@ __all__ = ["Learner", "OfflineLearner", "TableLearner"]
 
 if TYPE_CHECKING:
     from fdiv_torch.learning.learner import Learner
-    from fdiv_torch.learning.offline import OfflineLearner
+    from fdiv_torch.learning.logs.learner import OfflineLearner
     from fdiv_torch.learning.tables import TableLearner
 else:
     __getattr__ = lazy_exports(
         __name__,
-        {"learner": ["Learner"], "offline": ["OfflineLearner"], "tables": ["TableLearner"]},
+        {"learner": ["Learner"], "logs.learner": ["OfflineLearner"], "tables": ["TableLearner"]},
     )

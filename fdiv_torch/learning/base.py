@@ -12,7 +12,7 @@ from fdiv_torch.transitions import Transitions
 Figures = dict[str, float]
 
 _QUICK_ROWS = 25_000  # From here on a batch grows with the rows seen.
-_SURPRISE = 100  # How many times larger than any before it a reward may be.
+SURPRISE = 100  # How many times larger than any before it a reward may be.
 
 
 class BaseLearner(nn.Module):
@@ -43,7 +43,7 @@ class BaseLearner(nn.Module):
     def _tamed(self, batch: Transitions) -> Transitions:
         """The batch with a lone, unheard-of reward cut down. One that recurs soon passes whole."""
         sizes = batch.reward.abs().topk(min(len(batch), 2)).values
-        limit = _SURPRISE * max(float(self.largest_reward), float(sizes[-1]))
+        limit = SURPRISE * max(float(self.largest_reward), float(sizes[-1]))
         if 0 < limit < sizes[0]:
             batch = replace(batch, reward=batch.reward.clamp(-limit, limit))
         self.largest_reward.clamp_(min=min(float(batch.reward.abs().max()), 1e38))

@@ -26,7 +26,7 @@ _ROUNDS = 3  # Solves of one batch, as η settles under a bound.
 _TOLERANCE = 5e-3  # Far below the noise of a sampled batch.
 _TRUSTED_RESIDUAL = 0.1  # Weights that break the constraints by more than this are not used.
 _FITTING_BOUND = 0.003  # For a network's few steps. At more, a few rows take most of each gradient.
-_SCALE_RATE = 0.3  # How fast a network's units follow its targets, in logarithms.
+SCALE_RATE = 0.3  # How fast a network's units follow its targets, in logarithms.
 _CLIP = 30.0
 
 
@@ -110,7 +110,7 @@ class NetworkCritic(Critic):
         dual, optimizer, net = self.dual, self.optimizer, self.dual.value_net
         assert isinstance(net, ScaledValue)
         fitted = dual.with_targets(batch)
-        follow_scale(net, targets(dual, fitted), 1.0 if temperature.updates == 0 else _SCALE_RATE)
+        follow_scale(net, targets(dual, fitted), 1.0 if temperature.updates == 0 else SCALE_RATE)
         advantage = self._centred(fitted)
         figures = _explained(advantage, dual, fitted)
         eta = max(temperature.given or 0, self.eta_at(_FITTING_BOUND, advantage, fitted))

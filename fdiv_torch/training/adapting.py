@@ -10,7 +10,7 @@ from torch import Tensor
 from fdiv_torch.envs.actions import Actions
 from fdiv_torch.envs.observations import is_picture
 from fdiv_torch.envs.spaces import describe_both, options, rebuild, require_same
-from fdiv_torch.learning.cloning import BARRED
+from fdiv_torch.learning.logs.cloning import BARRED
 
 
 def adapted(state: dict[str, Any], env: Env, clipped: bool = False) -> dict[str, Any]:

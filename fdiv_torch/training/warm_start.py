@@ -6,7 +6,7 @@ import torch
 
 from fdiv_torch.config.settings import Config
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.cloning import BARRED
+from fdiv_torch.learning.logs.cloning import BARRED
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint
 from fdiv_torch.training.run import Run

@@ -11,10 +11,12 @@ from torch import Tensor
 from fdiv_torch._math.trees import Obs, each, parts
 from fdiv_torch.divergences import AlphaDivergence, FDivergence
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.base import BaseLearner, Figures
-from fdiv_torch.learning.cloning import Cloner
-from fdiv_torch.learning.offline_critics import ChoiceCritic, DualCritic, Fit
-from fdiv_torch.learning.offline_tables import LoggedTable
+from fdiv_torch.learning.base import SURPRISE, BaseLearner, Figures
+from fdiv_torch.learning.logs.choices import ChoiceCritic
+from fdiv_torch.learning.logs.cloning import Cloner
+from fdiv_torch.learning.logs.critic import Fit
+from fdiv_torch.learning.logs.tables import LoggedTable
+from fdiv_torch.learning.logs.weighted import DualCritic
 from fdiv_torch.learning.settings import LOG, Settings
 from fdiv_torch.learning.temperature import Temperature
 from fdiv_torch.models import NetworkPolicy, TablePolicy
@@ -24,7 +26,6 @@ _STEPS = 20  # Updates on one sample of the log, and so for one Bellman backup.
 _BACKUPS = 5  # In one call of `update`.
 _HELD_SHARE, _MOST_HELD = 0.05, 2048
 _HELD_TOGETHER = 16  # Rows in a row, since neighbours give each other away.
-_SURPRISE = 100  # How many times larger than all the others a reward may be.
 
 
 class OfflineLearner(BaseLearner):
@@ -143,5 +144,5 @@ def _split(rows: int) -> tuple[Tensor, Tensor]:
 
 def _without_glitch(reward: Tensor) -> Tensor:
     """A lone reward that dwarfs all others is cut down, as it is online."""
-    limit = _SURPRISE * float(reward.abs().topk(min(len(reward), 2)).values[-1])
+    limit = SURPRISE * float(reward.abs().topk(min(len(reward), 2)).values[-1])
     return reward.clamp(-limit, limit) if limit > 0 else reward
