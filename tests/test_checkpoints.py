@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -188,3 +189,20 @@ def test_kills_at_random_moments(tmp_path):
         assert load_policy(tmp_path).probs(0).sum() == pytest.approx(1)
     assert train(out=tmp_path, resume=True, progress=False)["score"] > 0.95
     assert steps_logged(tmp_path) == list(range(800, 24001, 800))
+
+
+@pytest.mark.parametrize(
+    ("name", "obs", "action"),
+    [("v2_network", [1, 0, 0.5], 0.0463038), ("v2_table", 3, 0.500306), ("v2_log", [1.0], 567.43)],
+)
+def test_version_2_runs_act_resume_and_rerun(name, obs, action, tmp_path):
+    folder = Path(shutil.copytree(FIXTURES / name, tmp_path / name))
+    policy, options = load_policy(folder), {"progress": False}
+    found = policy.probs(obs)[0] if name == "v2_table" else policy.act(obs)[0]
+    assert float(found) == pytest.approx(action, rel=1e-4)
+    key, count = ("updates", "updates") if name == "v2_log" else ("steps", "env_steps")
+    if name == "v2_log":
+        options["data"] = dict(np.load(FIXTURES / "v2_log.npz"))
+    done = stored(folder)["counts"][count]
+    assert train(folder / "config.toml", out=tmp_path / "again", **options)[count] == done
+    assert train(out=folder, resume=True, **options, **{key: 2 * done})[count] == 2 * done

@@ -176,7 +176,7 @@ def test_guessed_spaces_give_way_to_an_environments(kind, tmp_path):
 
     train(data=log, out=tmp_path / "log", **SMALL)
     assert evaluate(tmp_path / "log", env=env)["mean_return"] == 4
-    online = TINY | {"hidden": SMALL["hidden"]}
+    online = TINY | {"hidden": SMALL["hidden"], "policy_lr": 1e-5}
     train(env=env, init_from=tmp_path / "log", out=tmp_path / "online", **online)
     assert evaluate(tmp_path / "online", env=env)["mean_return"] == 4
     if kind == "wider choices":
@@ -185,17 +185,23 @@ def test_guessed_spaces_give_way_to_an_environments(kind, tmp_path):
         evaluate(tmp_path / "log", env="Acrobot-v1")
 
 
-@pytest.mark.parametrize(("env", "metric"), [("", "held_out_td_error"), (GUESS, "eval_return")])
+@pytest.mark.parametrize(
+    ("env", "metric"), [({}, "held_out_td_error"), ({"env": GUESS}, "eval_return")]
+)
 def test_sweeps(env, metric, file, tmp_path):
-    sweep(None, [1, 2], [0], data=file, env=env, updates=20, out=tmp_path / "sweep", jobs=1)
+    options = {"data": file, "updates": 20, "out": tmp_path / "sweep", "jobs": 1, **env}
+    sweep(None, [1, 2], [0], **options)
     rows = list(csv.DictReader((tmp_path / "sweep/results.csv").read_text().splitlines()))
     assert [(row["runs"], row["metric"]) for row in rows] == [("1", metric)] * 2
+    np.savez(file, **guesses(-1.0))
+    with pytest.raises(RunError, match="other settings or data"):
+        sweep(None, [1, 2], [0], **options)
 
 
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"steps": 500}, "steps does not apply to data: set updates"),
+        ({"steps": 500}, "steps does not apply to data, which runs for updates"),
         ({"gamma": 1}, "gamma below 1"),
         ({"eval_every": 10}, "give env"),
         ({"data": None, "env": GUESS, "updates": 10}, "updates needs data"),
@@ -222,3 +228,44 @@ def test_pictures_beside_numbers(real, tmp_path):
     shown = [{"picture": np.full((8, 8), level), "noise": [0.5, 0.5]} for level in (0, 255)]
     dark, lit = map(load_policy(tmp_path).act, shown)
     assert lit - dark > (15 if real else 0)
+
+
+def test_a_table_sees_no_merit_in_states_that_it_does_not_know():
+    action, policy = torch.arange(200) % 2, TablePolicy(2, 2)
+    log = Transitions(0 * action, action, 1.0 - action, action, action == 0)
+    figures = OfflineLearner(policy, log, updates=100).update()
+    assert policy.probs[0].tolist() == [1, 0] and figures["dual"] == pytest.approx(1)
+
+
+def test_a_table_is_not_credited_with_rows_that_it_saw_once():
+    state, reward = torch.arange(500), torch.randn(500)
+    log = Transitions(state, 0 * state, reward, state, state >= 0)
+    figures = OfflineLearner(TablePolicy(500, 2), log, updates=20).update()
+    assert figures["held_out_td_error"] == pytest.approx(1, abs=0.1)
+
+
+def test_a_glitch_is_cut_down_aloud(tmp_path):
+    log = guesses()
+    log["reward"][5] = 1e9
+    with pytest.warns(UserWarning, match=r"1e\+09 .* counts as 100"):
+        train(data=log, out=tmp_path, **SMALL | {"updates": 20})
+
+
+def test_a_newer_log_may_have_wider_actions_and_other_rewards(tmp_path):
+    log = doses()
+    train(data=log | {"reward": 1e6 * log["reward"]}, out=tmp_path / "old", **SMALL)
+    log["action"] = log["action"] + 20
+    train(data=log, init_from=tmp_path / "old", out=tmp_path / "new", **SMALL)
+    assert np.ravel(answers(tmp_path / "new")) == pytest.approx([550, 590], abs=6)
+
+
+def test_nested_spaces_are_adapted_part_by_part(tmp_path):
+    log, real = guesses(), doses()
+    log |= {"obs": {"cue": log["obs"]}, "action": {"dose": real["action"], "pick": log["action"]}}
+    log["reward"] = log["reward"] + real["reward"] / 50
+    parts = {"observation_space": spaces.Dict(cue=Guess.observation_space)}
+    parts["action_space"] = spaces.Dict(dose=spaces.Box(0, 900), pick=spaces.Discrete(4, start=-1))
+    parts["show"] = lambda cue: {"cue": np.float32([cue])}
+    parts["pay"] = lambda cue, act: float(act["pick"] == cue and 500 < act["dose"][0] < 600)
+    train(data=log, out=tmp_path, **SMALL)
+    assert evaluate(tmp_path, env=lambda: Guess(**parts))["mean_return"] == 4

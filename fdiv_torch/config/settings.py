@@ -183,8 +183,8 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
         raise RunError(str(error)) from None
     for key in _ONLINE if logged else _OFFLINE:
         if given.get(key, usual := defaults.get(key, Config.model_fields[key].default)) != usual:
-            remedy = "does not apply to data" if logged else "needs data"
-            raise RunError(f"{key} {remedy}: {'set updates' if key == 'steps' else 'leave it out'}")
+            remedy = "does not apply to data, which runs for updates" if logged else "needs data"
+            raise RunError(f"{key} {remedy}: leave it out of the flags and the config")
     if logged and (model == "fourier" or config.gamma == 1):
         raise RunError("data needs gamma below 1, and model table or mlp")
     if config.solver == "newton" and model == "mlp":

@@ -18,6 +18,7 @@ from fdiv_torch.experiments.workers import run_here, run_on_ray
 from fdiv_torch.records import monitoring
 from fdiv_torch.records.files import claimed, read_csv, replace_file, safe_name, write_csv
 from fdiv_torch.records.folder import SUMMARY
+from fdiv_torch.training.offline import find_log
 
 Runs = list[dict[str, Any]]
 
@@ -52,7 +53,7 @@ def sweep(
     points = [checked({"alpha": alpha, "seed": seed}) for alpha in alphas for seed in seeds]
     if not points:
         raise RunError("a sweep needs at least one alpha and one seed")
-    record = json.dumps(shared, indent=2, sort_keys=True).encode()
+    record = json.dumps(shared | _digest(shared), indent=2, sort_keys=True).encode()
     label = shared.get("env") or Path(shared["data"]).stem
     name = f"sweep_{safe_name(label)}_{hashlib.sha256(record).hexdigest()[:8]}"
     folder = Path("runs", name) if out is None else Path(out).expanduser()
@@ -107,13 +108,25 @@ def _shared_settings(config: Source, overrides: dict[str, Any]) -> dict[str, Any
     }
 
 
+def _digest(shared: dict[str, Any]) -> dict[str, str]:
+    """Of a log, so that runs on what it once held do not pass for this sweep's."""
+    if not shared.get("data"):
+        return {}
+    if not (path := Path(shared["data"]).expanduser()).is_file():
+        return {"digest": find_log(shared, None, None)[0].fingerprint}
+    with path.open("rb") as file:
+        return {"digest": hashlib.file_digest(file, "sha256").hexdigest()}
+
+
 def _remember(folder: Path, record: bytes) -> None:
     """Keep runs of other settings from passing for this sweep's."""
     path = folder / "sweep.json"
     if not path.exists():
         replace_file(path, record)
     elif path.read_bytes().split() != record.split():
-        raise RunError(f"{folder} holds a sweep with other settings ({path.name}): change --out")
+        raise RunError(
+            f"{folder} holds a sweep with other settings or data ({path.name}): change --out"
+        )
 
 
 def _report(folder: Path, runs: Runs, env: str) -> None:

@@ -78,7 +78,7 @@ def run_on_ray(tasks: Tasks, address: str) -> Iterator[Outcome]:
 
 
 def _specs(tasks: Tasks) -> dict[str, EnvSpec]:
-    ids = {settings["env"] for settings in tasks.values()}
+    ids = {settings.get("env", "") for settings in tasks.values()}
     return {name: gym.registry[name] for name in ids & gym.registry.keys()}
 
 

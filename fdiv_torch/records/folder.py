@@ -37,7 +37,7 @@ class RunFolder:
     def begin(self, config: Config, state: dict[str, Any]) -> None:
         """Make the folder if need be, and store how the run stands."""
         if not self._named:
-            self.path = new_folder(Path("runs"), config.env)
+            self.path = new_folder(Path("runs"), config.env or Path(config.data).stem)
         if not self._held:
             self._hold(resume=False)
         self.shown, self.path = self.path, self.path.absolute()  # An environment may change folder.

@@ -7,61 +7,77 @@ from gymnasium import Env, Space, spaces
 from gymnasium.spaces import Box
 from torch import Tensor
 
+from fdiv_torch.data.log import Log
 from fdiv_torch.envs.actions import Actions
 from fdiv_torch.envs.observations import is_picture
-from fdiv_torch.envs.spaces import describe_both, options, rebuild, require_same
+from fdiv_torch.envs.spaces import describe_both, options, rebuild, require_same, simple_parts
+from fdiv_torch.errors import RunError
 from fdiv_torch.learning.logs.cloning import BARRED
 
 
-def adapted(state: dict[str, Any], env: Env, clipped: bool = False) -> dict[str, Any]:
-    """A checkpoint whose policy acts alike in `env`, or else a refusal.
+def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> dict[str, Any]:
+    """A checkpoint whose policy acts alike in the spaces of `task`, or else a refusal.
 
-    If `clipped`, real actions stay within the bounds that the policy had.
+    A log shows only some of the states and options, and not the bounds of a Box. If `clipped`, a
+    Box of actions stays within the bounds that the policy had.
     """
-    if state["config"].get("data"):
-        taken, actions = rebuild(state["spaces"][1]), env.action_space
-        if (
-            clipped
-            and isinstance(taken, Box)
-            and isinstance(actions, Box)
-            and _alike(taken, actions)
-        ):
-            low, high = (end.clip(actions.low, actions.high) for end in (taken.low, taken.high))
-            actions = Box(
-                low.astype(actions.dtype), high.astype(actions.dtype), dtype=actions.dtype.type
-            )
-        if (moved := _moved(state, env.observation_space, actions)) is not None:
-            return moved
-    require_same(env, state["spaces"])
-    return state
-
-
-def _moved(state: dict[str, Any], observations: Space, actions: Space) -> dict[str, Any] | None:
-    """A log shows only some of the states and options, and not the bounds of a Box."""
+    if not state["config"].get("data"):
+        assert not isinstance(task, Log)
+        require_same(task, state["spaces"])
+        return state
     seen, taken = map(rebuild, state["spaces"])
+    observations, actions = task.observation_space, task.action_space
+    if clipped and isinstance(taken, Box) and isinstance(actions, Box) and _alike(taken, actions):
+        ends = (end.clip(actions.low, actions.high) for end in (taken.low, taken.high))
+        low, high = (end.astype(actions.dtype) for end in ends)
+        actions = Box(low, high, dtype=low.dtype.type)
     weights, table = dict(state["policy"]), state["config"]["model"] == "table"
-    states, chosen = _places(seen, observations) if table else None, _places(taken, actions)
-    if states is not None and chosen is not None:
-        probs, size = weights["probs"], spaces.flatdim(actions)
-        probs = _spread(probs.T, chosen, size, 0).T
+    states = _places(seen, observations) if table else None
+    if states is None and not all(a == b or _alike(a, b) for a, b in _paired(seen, observations)):
+        raise _misfit(seen, observations)
+    rows, scale, shift = _outputs(taken, actions)
+    size = sum((new := Actions(actions)).choices) + new.reals
+    if states is not None:
+        probs = _spread(weights["probs"].T, rows, size, 0).T
         wider = probs.mean(0).repeat(spaces.flatdim(observations), 1)
         weights["probs"] = wider.index_copy(0, states, probs)
-    elif table or not (seen == observations or _alike(seen, observations)):
-        return None
-    elif taken != actions:
-        if chosen is None and not _alike(taken, actions):
-            return None
+    else:
         head = [key for key in weights if key.endswith(".bias")][-1].removesuffix("bias")
-        weight, bias = weights[head + "weight"], weights[head + "bias"]
-        if chosen is not None:
-            size = sum(Actions(actions).choices)
-            weight, bias = _spread(weight, chosen, size, 0), _spread(bias, chosen, size, BARRED)
-        else:
-            scale, shift = _conversion(Actions(taken), Actions(actions))
-            weight, bias = weight * scale[:, None], bias * scale + shift
-            weights["log_std"] = weights["log_std"] + scale.clamp(min=1e-6).log()
-        weights |= {head + "weight": weight, head + "bias": bias}
+        weights[head + "weight"] = _spread(weights[head + "weight"] * scale[:, None], rows, size, 0)
+        weights[head + "bias"] = _spread(weights[head + "bias"] * scale + shift, rows, size, BARRED)
+        if new.reals:
+            weights["log_std"] = weights["log_std"] + scale[-new.reals :].clamp(min=1e-6).log()
     return state | {"policy": weights, "spaces": describe_both(observations, actions)}
+
+
+def _outputs(taken: Space, actions: Space) -> tuple[Tensor, ...]:
+    """For each output of the policy: its new place, and its scale and shift."""
+    found, first = [], 0
+    for old, new in sorted(_paired(taken, actions), key=lambda pair: isinstance(pair[0], Box)):
+        if _alike(old, new):
+            count = spaces.flatdim(new)
+            found.append((first + torch.arange(count), *_conversion(Actions(old), Actions(new))))
+        elif (places := _places(old, new)) is not None:
+            count = sum(Actions(new).choices)
+            found.append((first + places, torch.ones(len(places)), torch.zeros(len(places))))
+        else:
+            raise _misfit(old, new)
+        first += count
+    return tuple(map(torch.cat, zip(*found, strict=True)))
+
+
+def _paired(guessed: Space, real: Space) -> list[tuple[Space, Space]]:
+    old, new = dict(simple_parts(guessed)), dict(simple_parts(real))
+    if list(old) != list(new):
+        raise _misfit(guessed, real)
+    return [(old[path], new[path]) for path in old]
+
+
+def _misfit(guessed: Space, real: Space) -> RunError:
+    return RunError(
+        f"the environment has {real}, but the policy needs {guessed}: if the log came from this "
+        "environment, train on it again with env"
+    )
 
 
 def _alike(guessed: Space, real: Space) -> bool:

@@ -1,6 +1,6 @@
 """From settings and Python objects to a run: new, warm-started or restored."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -84,7 +84,12 @@ def assemble(
                 spaces = env.observation_space, env.action_space
         elif given.get("eval_every"):
             raise RunError("eval_every measures returns, which a log cannot: give env as well")
-        log, where = find_log(given, objects.data, spaces)
+        found = None
+        if warm and not source and warm.state["config"].get("data"):
+            with suppress(RunError):  # A newer log may show more than the old spaces hold.
+                wider = find_log(given, objects.data, None)
+                warm.state, found = adapted(warm.state, wider[0]), wider
+        log, where = found or find_log(given, objects.data, spaces)
         config = config or plan(given, log.observation_space, log.action_space, len(log.batch))
         config = config.model_copy(update={"data": where})
         run = OfflineRun(config, log, *objects.resolved(config))

@@ -18,6 +18,7 @@ _LEARNED = "critic.dual.value_net.", "actor.brake", "largest_reward"
 _COUNTED = "counts.", "value", "legal", "spread"  # A table's model of its task.
 _SETTLED = 100_000  # The rows that a policy counts as having seen, if its file does not say.
 _UNLIKELY = -3.0  # A logit.
+_LEAST_LOG_STD = -2.3
 
 
 class WarmStart:
@@ -53,15 +54,24 @@ class WarmStart:
         same = run.config.env and all(
             getattr(run.config, k) == getattr(self._config, k) for k in _TASK
         )
-        wanted = _LEARNED + (_COUNTED if same and not run.config.data else ())
+        # From a log, v is fitted to a Q that is new, and so must be new too.
+        wanted = () if run.config.data else _LEARNED + (_COUNTED if same else ())
         with checkpoint.unpacking(self._path):
             run.policy.restore(self.state)
             run.policy.masked, run.statistics = False, self.state["statistics"]
-            if isinstance(net := run.policy.net, NetworkPolicy):  # What a log lacked may be tried.
-                bias = net.head.bias.detach()[: sum(net.choices)]
-                bias.masked_fill_(bias <= BARRED, _UNLIKELY)
+            if self._config.data and isinstance(run.policy.net, NetworkPolicy):
+                _reopen(run.policy.net)
             own, stored = run.learner.state_dict(), self.state.get("learner", {})
             own |= {key: stored[key] for key in own.keys() & stored if key.startswith(wanted)}
             if run.config.model != "table":
                 own["seen"] = stored.get("seen", torch.tensor(_SETTLED))
             run.learner.load_state_dict(own)
+
+
+@torch.no_grad()
+def _reopen(net: NetworkPolicy) -> None:
+    """Let a policy try what its log lacked."""
+    bias = net.head.bias[: sum(net.choices)]
+    bias.masked_fill_(bias <= BARRED, _UNLIKELY)
+    if net.log_std is not None:
+        net.log_std.clamp_(min=_LEAST_LOG_STD)

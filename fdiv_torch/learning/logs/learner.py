@@ -1,6 +1,7 @@
 """A policy from a fixed log."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -144,5 +145,12 @@ def _split(rows: int) -> tuple[Tensor, Tensor]:
 
 def _without_glitch(reward: Tensor) -> Tensor:
     """A lone reward that dwarfs all others is cut down, as it is online."""
-    limit = SURPRISE * float(reward.abs().topk(min(len(reward), 2)).values[-1])
-    return reward.clamp(-limit, limit) if limit > 0 else reward
+    sizes = reward.abs().topk(min(len(reward), 2)).values
+    if not 0 < (limit := SURPRISE * float(sizes[-1])) < sizes[0]:
+        return reward
+    warnings.warn(
+        f"one reward of size {float(sizes[0]):.4g} is over {SURPRISE} times any other, and counts "
+        f"as {limit:.4g}: if it is real, the log is too short to say how often it comes",
+        stacklevel=3,
+    )
+    return reward.clamp(-limit, limit)

@@ -80,6 +80,9 @@ class LoggedTable(nn.Module):
         prior = prior / prior.sum(1, keepdim=True)
         reward = torch.where(tries > 0, counts.rewards / tries, counts.rewards.sum() / tries.sum())
         for _ in range(math.ceil(sweeps / _SWEEPS)):
+            # A state that the log only ever arrives in is worth no more than its worst.
+            worst = self.value[known].min()
+            self.value[~known], reward[~known] = worst, (1 - gamma) * worst
             q, self.value = counts.action_values(self.evaluated, reward, gamma, self.value, _SWEEPS)
             step = per_state(q[known], prior[known], self._div, eta, settings.bound, True)
             self.evaluated = prior.index_put((known,), step.policy)
@@ -94,9 +97,10 @@ class LoggedTable(nn.Module):
         following = self._settings.gamma * self.value[successor]
         if log.terminated is not None:
             following = following.masked_fill(log.terminated, 0)
-        # Each row is held out in turn, from the mean of its pair.
-        tries = counts.tries[state, action]
-        error = (log.reward + following - q[state, action]) * tries / (tries - 1).clamp(min=1)
+        # Each row is held out in turn, from the mean of its pair or, if it is alone, of all rows.
+        tries, target = counts.tries[state, action], log.reward + following
+        error = (target - q[state, action]) * tries / (tries - 1)
+        error = error.where(tries > 1, target - target.mean())
         weight = (policy.probs / prior).nan_to_num(0)
         visits = counts.tries / counts.tries.sum() * len(prior)
         return describe_step(self._div, weight, visits) | {
