@@ -76,6 +76,17 @@ def test_batches_grow_with_the_rows_seen_up_to_a_limit():
     assert sizes == [512, 1024, 4096]
 
 
+@pytest.mark.parametrize("eventless", [True, False])
+def test_a_batch_in_which_nothing_happens_hardly_moves_the_policy(eventless):
+    learner = own_learner(real=False, gamma=0.5)
+    learner.update(played(learner.policy, lambda obs, action: 1.0 * action))
+    learner.temperature.peak.fill_(1e6)
+    batch = played(learner.policy, lambda obs, action: torch.ones_like(obs))
+    reward = batch.reward if eventless else batch.reward + batch.action
+    moved = learner.update(Transitions(batch.obs, batch.action, reward, batch.obs.roll(-1, 0)))
+    assert (abs(moved["policy_divergence"]) < 1e-5) == eventless
+
+
 def test_a_policy_must_give_a_distribution():
     with pytest.raises(TypeError, match="must return a distribution"):
         Learner(nn.Linear(1, 2), nn.Linear(1, 1)).update(played(Own(False), torch.mul))

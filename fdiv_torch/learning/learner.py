@@ -136,7 +136,8 @@ class Learner(BaseLearner):
         rows = batch.obs, batch.action, *masks
         loss_of = self._policy_loss(old, advantage.to(old), eta)
         steps = round(settings.policy_steps * passes)
-        figures |= actor.fit(rows, old, loss_of, steps, pace, self.div, generator)
+        gentler = pace * self._lull(batch, eta)
+        figures |= actor.fit(rows, old, loss_of, steps, gentler, self.div, generator)
         return figures | {"entropy": entropy}
 
     def _inputs(self, obs: Obs) -> Obs:
@@ -164,6 +165,18 @@ class Learner(BaseLearner):
             return self.temperature.floored(eta)
         spread = float(batch.pairs.to_rows(advantage).double().std(correction=0))
         return self.temperature.floored(eta_for_spread(spread, bound, self.div) or held)
+
+    def _lull(self, batch: Transitions, eta: float) -> float:
+        """How many times gentler the policy's step is, if nothing happened in the batch.
+
+        With one reward throughout and no ending, as on a solved balancing task, the advantages are
+        mostly the critic's errors. A bound would blow those up to a full step.
+        """
+        low, high = batch.reward.aminmax()
+        ended = batch.terminated is not None and batch.terminated.any()
+        if ended or low < high or self.settings.bound is None or self.settings.method == "paper":
+            return 1.0
+        return max(float(self.temperature.peak) / eta, 1.0)
 
     def _policy_loss(self, old: Tensor, advantage: Tensor, eta: float) -> LossOf:
         if self.settings.method == "paper":
