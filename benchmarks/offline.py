@@ -13,7 +13,6 @@ import torch
 import tyro
 from joblib import Parallel, delayed
 
-from benchmarks import SEEDS
 from benchmarks.logs import Arrays, published, record, trained
 from fdiv_torch.training import load_policy, train
 
@@ -84,7 +83,7 @@ def main(
     part: Literal["returns", "alphas", "peers"] = "returns",
     python: Path = Path("python"),
     out: Path = Path("runs/logs"),
-    seeds: tuple[int, ...] = tuple(SEEDS),
+    seeds: tuple[int, ...] = (10, 11, 12, 13, 14),
     jobs: int = 2,
 ) -> None:
     """

@@ -22,6 +22,7 @@ from fdiv_torch.solvers._parameters import trained
 from fdiv_torch.transitions import Transitions
 
 _SHARPER = 2.0  # How many times lower the policy's η is than that of v.
+_BLUR = 0.7  # Least η of the policy, over the part of Q's error that the next values could explain.
 _HEAVIEST = 100.0  # Weight of a row.
 _USUAL = 0.95  # Advantages past this quantile count as no larger, when η is found.
 
@@ -72,7 +73,9 @@ class DualCritic(QCritic):
         self.weigh_doubt(worth, target, batch.reward)
         wanted = eta or self._eta_at_bound(advantage, batch)
         doubt = 0.0 if eta else float(self.doubt)
-        cool, sharp = max(wanted, doubt), eta or max(wanted / _SHARPER, doubt)
+        # Near a good policy the actions hardly differ, and sharper weights would pick Q's errors.
+        blur = min((worth - target).std(correction=0), (target - batch.reward).std(correction=0))
+        cool, sharp = max(wanted, doubt), eta or max(wanted / _SHARPER, doubt, _BLUR * float(blur))
         self.dual.eta = self.dual.eta.new_tensor(cool)
         self.sharp.fill_(sharp)
         self.trust.fill_((wanted / cool) ** 2)
