@@ -83,7 +83,7 @@ class Learner(BaseLearner):
 
     def _least_pace(self) -> float:
         """Each number in an action adds noise to what the others can learn from a batch."""
-        return min(int(self.action_size), _MOST_FOR_ACTIONS)
+        return min(max(int(self.action_size) - 2, 1), _MOST_FOR_ACTIONS)
 
     @torch.enable_grad()
     def update(
