@@ -21,11 +21,9 @@ def run_snippets(page):
     return names
 
 
-def test_the_readme_snippet_improves_on_its_batch():
+def test_the_readme_snippet_moves_to_the_action_that_pays():
     names = run_snippets("README.md")
-    weights, reward = names["weights"], names["batch"].reward
-    assert weights.mean() == pytest.approx(1, abs=0.05)
-    assert (weights * reward).mean() > reward.mean() + 0.1
+    assert 0.6 < names["actor"](names["obs"]).softmax(1)[:, 1].mean() < 0.8
 
 
 def test_the_library_page():
