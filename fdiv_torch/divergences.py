@@ -153,8 +153,8 @@ def sensitivity(div: FDivergence, weight: Tensor) -> Tensor:
     It is taken from the weight, because near an edge of the domain y has no digits left.
     """
     largest = math.sqrt(torch.finfo(weight.dtype).max)
-    if type(div) is AlphaDivergence and div.alpha < 2:
-        return weight.pow(2 - div.alpha).clamp_(max=largest)
+    if type(div) is AlphaDivergence and div.alpha <= 2:
+        return weight.sign() if div.alpha == 2 else weight.pow(2 - div.alpha).clamp_(max=largest)
     return div.f_second(weight).reciprocal().nan_to_num_(0.0).clamp_(max=largest) * weight.sign()
 
 
