@@ -42,7 +42,7 @@ def trained(env_id: str, steps: int, until: float = math.inf) -> Callable[[Any],
         return row.get("mean_return", -math.inf) > until
 
     with tempfile.TemporaryDirectory() as out:
-        train(env=env_id, steps=steps, callback=reached, out=out, progress=False)
+        train(env=env_id, seed=10, steps=steps, callback=reached, out=out, progress=False)
         policy = load_policy(out)
     torch.manual_seed(0)
     return lambda obs: policy.act(obs, deterministic=False)

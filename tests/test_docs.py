@@ -5,7 +5,6 @@ import runpy
 from pathlib import Path
 
 import gymnasium as gym
-import pytest
 
 from fdiv_torch.config.settings import Config
 from fdiv_torch.envs import TabularModel

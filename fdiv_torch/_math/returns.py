@@ -6,7 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from fdiv_torch._math.trees import leaves
+from fdiv_torch._math.trees import leaves, parts
 from fdiv_torch.transitions import Transitions
 
 _ROUNDING = 0.05  # The share of its own step by which a next_obs may miss the obs that follows.
@@ -31,12 +31,27 @@ def lambda_returns(batch: Transitions, bootstrap: Tensor, gamma: float, lam: flo
     return returns
 
 
-def _trajectories(batch: Transitions) -> tuple[Tensor, int]:
-    """(N,) whether each row leads on to another, and how far below that one is."""
-    rows = len(batch)
-    going = torch.ones(rows, dtype=torch.bool, device=batch.reward.device)
+def leads_on(batch: Transitions) -> Tensor:
+    """(N,) whether each row's trajectory goes on `stride` rows below. It takes little memory."""
+    linked, stride = _going(batch), batch.stride
+    rows = torch.arange(len(batch), device=linked.device)
+    linked[-stride:] = False
+    for span in parts(batch.obs):
+        if len(some := rows[span.start : span.stop + stride]) > stride:
+            linked[some[:-stride]] &= _follows(batch.select(some), stride)
+    return linked
+
+
+def _going(batch: Transitions) -> Tensor:
+    going = torch.ones(len(batch), dtype=torch.bool, device=batch.reward.device)
     for flag in (batch.terminated, batch.truncated):
         going = going if flag is None else going & ~flag
+    return going
+
+
+def _trajectories(batch: Transitions) -> tuple[Tensor, int]:
+    """(N,) whether each row leads on to another, and how far below that one is."""
+    rows, going = len(batch), _going(batch)
 
     def links(stride: int) -> tuple[Tensor, int, int]:
         """The links, how many rows lack one for no stated reason, and how many might have one."""

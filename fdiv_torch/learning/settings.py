@@ -92,4 +92,4 @@ class Settings(BaseModel):
 # Where a kind of learner has defaults of its own.
 PAPER = {"bound": 0.1, "eta_floor": 0.1, "td_lambda": "off", "growth": 1}
 TABLE = {"iteration_steps": 500, "td_lambda": "off", "growth": 8}
-LOG = {"bound": 0.5}
+LOG = {"bound": 0.5, "gamma": 0.997}

@@ -16,6 +16,7 @@ from fdiv_torch.learning.base import SURPRISE, BaseLearner, Figures
 from fdiv_torch.learning.logs.choices import ChoiceCritic
 from fdiv_torch.learning.logs.cloning import Cloner
 from fdiv_torch.learning.logs.critic import Fit
+from fdiv_torch.learning.logs.sequels import Sequel, Sequels
 from fdiv_torch.learning.logs.tables import LoggedTable
 from fdiv_torch.learning.logs.weighted import DualCritic
 from fdiv_torch.learning.settings import LOG, Settings
@@ -36,7 +37,8 @@ class OfflineLearner(BaseLearner):
 
     Args:
         policy: a `TablePolicy` or a `NetworkPolicy`. It never picks an option that the log lacks.
-        log: its actions are in the policy's form. The order of its rows does not matter.
+        log: its actions are in the policy's form. Rows in any order work, but real actions learn
+            long tasks better from rows in time order.
         div: the divergence. By default α = 2.
         updates: the gradient steps in all, over which the rates fall.
         encode: turns some of the log's observations into what the policy takes.
@@ -72,6 +74,7 @@ class OfflineLearner(BaseLearner):
             return
         self._held, self._rows = _split(len(log))
         self.cloner = Cloner(policy, log.action, self.settings)
+        self._sequels = Sequels(self._log, self.settings.gamma)
         kind = ChoiceCritic if len(policy.choices) == 1 and policy.log_std is None else DualCritic
         self.critic = kind(self.cloner, self._log, self.div, self.settings)
         self.critic.to(self.cloner.device)
@@ -96,8 +99,12 @@ class OfflineLearner(BaseLearner):
             for first in range(0, due, _STEPS):
                 steps, left = min(_STEPS, due - first), 1 - int(self.done) / self.updates
                 size = (steps * settings.minibatch,)
-                drawn = torch.randint(len(self._rows), size, generator=generator)
-                critic.improve(self._sample(self._rows[drawn]), Fit(steps, min(2 * left, 1)), eta)
+                rows = self._rows[torch.randint(len(self._rows), size, generator=generator)]
+                batch, fit = self._sample(rows), Fit(steps, min(2 * left, 1))
+                if isinstance(critic, DualCritic):
+                    critic.improve(batch, self._sequel(rows), fit, eta)
+                else:
+                    critic.improve(batch, fit, eta)
                 self.done += steps
             figures = critic.figures(self._sample(self._held), eta)
         self.seen += due * settings.minibatch
@@ -117,6 +124,12 @@ class OfflineLearner(BaseLearner):
 
     def _on_device(self, obs: Obs) -> Obs:
         return each(lambda leaf: leaf.to(self.cloner.device), self._encode(obs))
+
+    def _sequel(self, rows: Tensor) -> Sequel:
+        reward, discount, obs = self._sequels(rows)
+        device = self.cloner.device
+        obs = self.cloner.inputs(self._on_device(obs))
+        return Sequel(reward.to(device), discount.to(device), obs)
 
     def _sample(self, rows: Tensor) -> Transitions:
         """Those rows, as the networks take them."""

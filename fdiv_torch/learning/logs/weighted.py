@@ -14,6 +14,7 @@ from fdiv_torch.learning.base import Figures
 from fdiv_torch.learning.critics import SCALE_RATE, follow_scale
 from fdiv_torch.learning.logs.cloning import Cloner
 from fdiv_torch.learning.logs.critic import Fit, QCritic, td_error
+from fdiv_torch.learning.logs.sequels import Sequel
 from fdiv_torch.learning.logs.tables import describe_step
 from fdiv_torch.learning.settings import Settings
 from fdiv_torch.models.values import ActionValue, MLPValue
@@ -22,7 +23,7 @@ from fdiv_torch.solvers._parameters import trained
 from fdiv_torch.transitions import Transitions
 
 _SHARPER = 2.0  # How many times lower the policy's η is than that of v.
-_BLUR = 0.7  # Least η of the policy, over the part of Q's error that the next values could explain.
+_BLUR = 0.2  # Least η of the policy, over the part of Q's error that the next values could explain.
 _HEAVIEST = 100.0  # Weight of a row.
 _USUAL = 0.95  # Advantages past this quantile count as no larger, when η is found.
 
@@ -31,7 +32,7 @@ class DualCritic(QCritic):
     """Q, and a `dual` over v with Q as its target.
 
     Attributes:
-        trust: how far a backup relies on Q of the policy's own action, from 0 to 1.
+        trust: how far Q is relied on, from 0 to 1.
         sharp: the η of the policy's weights.
     """
 
@@ -53,14 +54,14 @@ class DualCritic(QCritic):
         self.dual = DualLoss(self.value, div, 1.0, gamma=settings.gamma)
         self.optimizer = ClippedAdam(trained(self.value), settings.critic_lr)
 
-    def improve(self, batch: Transitions, fit: Fit, eta: float | None) -> None:
+    def improve(self, batch: Transitions, sequel: Sequel, fit: Fit, eta: float | None) -> None:
         """One backup of Q, then of v, then a fit of the policy."""
-        cloner, settings, q, value = self.cloner, self._settings, self.q, self.value
+        cloner, settings, q = self.cloner, self._settings, self.q
         action = cloner.standard(batch.action)
         pair = batch.obs, cloner.features(action)
         with torch.no_grad():
             target = self.target(batch, self._following(batch))
-        for net in (q, value):
+        for net in (q, self.value):
             follow_scale(net, target, SCALE_RATE)
 
         def q_loss(pair: Obs, target: Tensor) -> Tensor:
@@ -69,32 +70,45 @@ class DualCritic(QCritic):
         fit(self.q_optimizer, settings.critic_lr, q_loss, pair, (target - q.shift) / q.scale)
         with torch.no_grad():
             worth = state_values(q, pair)
-            advantage = worth - state_values(value, batch.obs)
         self.weigh_doubt(worth, target, batch.reward)
-        wanted = eta or self._eta_at_bound(advantage, batch)
-        doubt = 0.0 if eta else float(self.doubt)
+        self._fit_value(batch, sequel, worth, fit, eta)
+
+        advantage = self._advantage(batch, worth)
         # Near a good policy the actions hardly differ, and sharper weights would pick Q's errors.
         blur = min((worth - target).std(correction=0), (target - batch.reward).std(correction=0))
-        cool, sharp = max(wanted, doubt), eta or max(wanted / _SHARPER, doubt, _BLUR * float(blur))
-        self.dual.eta = self.dual.eta.new_tensor(cool)
+        sharp = eta or max(self._eta_at_bound(advantage, batch) / _SHARPER, _BLUR * float(blur))
         self.sharp.fill_(sharp)
-        self.trust.fill_((wanted / cool) ** 2)
-
-        most = worth - advantage + cool * slope_at(self._div, _HEAVIEST)
-        fitted, rows = replace(batch, target=worth.minimum(most)), torch.arange(len(batch))
-
-        def value_loss(rows: Tensor) -> Tensor:
-            return self.dual(fitted.select(rows)) / value.scale
-
-        fit(self.optimizer, settings.critic_lr, value_loss, rows.to(worth.device))
+        weight = self._weights(advantage, sharp)
 
         def policy_loss(obs: Obs, action: Tensor, weight: Tensor) -> Tensor:
             return -(weight * cloner.policy.given(obs).log_prob(action)).mean()
 
-        with torch.no_grad():
-            weight = self._weights(worth - state_values(value, batch.obs), sharp)
         with cloner.standardised():
             fit(cloner.optimizer, settings.policy_lr, policy_loss, batch.obs, action, weight)
+
+    def _fit_value(
+        self, batch: Transitions, sequel: Sequel, worth: Tensor, fit: Fit, eta: float | None
+    ) -> None:
+        """Minimise the dual. Its target is Q, `worth`, or where that is in doubt the log's return.
+
+        Backed up one step at a time through a doubtful Q, a fall would never reach its cause.
+        """
+        value = self.value
+        with torch.no_grad():
+            now, later = (state_values(value, obs) for obs in (batch.obs, sequel.obs))
+        wanted = eta or self._eta_at_bound(worth - now, batch)
+        cool = eta or max(wanted, float(self.doubt))
+        self.dual.eta = self.dual.eta.new_tensor(cool)
+        self.trust.fill_((wanted / cool) ** 2)
+        logged = sequel.reward.addcmul(sequel.discount, later.clamp(max=self._possible))
+        most = now + cool * slope_at(self._div, _HEAVIEST)
+        fitted = replace(batch, target=logged.lerp(worth, self.trust).minimum(most))
+
+        def loss(rows: Tensor) -> Tensor:
+            return self.dual(fitted.select(rows)) / value.scale
+
+        rows = torch.arange(len(batch), device=worth.device)
+        fit(self.optimizer, self._settings.critic_lr, loss, rows)
 
     @torch.no_grad()
     def figures(self, batch: Transitions, eta: float | None) -> Figures:
@@ -103,7 +117,8 @@ class DualCritic(QCritic):
         q = state_values(self.q, (batch.obs, cloner.features(cloner.standard(batch.action))))
         value, following = state_values(self.value, batch.obs), self._following(batch)
         sharp = float(self.sharp)
-        weight, action = self._weights(q - value, sharp), batch.action.reshape(len(batch), -1)
+        weight = self._weights(self._advantage(batch, q), sharp)
+        action = batch.action.reshape(len(batch), -1)
         log_prob = in_parts(lambda x: cloner.policy.given(x[0]).log_prob(x[1]), (batch.obs, action))
         conjugate = self.dual.conjugate
         figures = td_error(q, self.target(batch, following))
@@ -119,11 +134,23 @@ class DualCritic(QCritic):
         v alone is little more than the log's own value, and a policy that is greedy for that can
         be worse than the log. But an action that was not logged is where Q errs the most.
         """
+        return state_values(self.value, batch.next_obs).lerp(self._own(batch.next_obs), self.trust)
+
+    @torch.no_grad()
+    def _advantage(self, batch: Transitions, worth: Tensor) -> Tensor:
+        """Q over v if Q is trusted, and else over Q of the policy's own action.
+
+        Most of Q's error belongs to the state, and cancels between two actions there.
+        """
+        gain = worth - self._own(batch.obs)
+        return (gain - gain.mean()).lerp(worth - state_values(self.value, batch.obs), self.trust)
+
+    def _own(self, obs: Obs) -> Tensor:
+        """Q of the policy's likeliest action."""
         cloner = self.cloner
-        action = in_parts(lambda obs: cloner.policy.given(obs).mode, batch.next_obs)
+        action = in_parts(lambda obs: cloner.policy.given(obs).mode, obs)
         action = cloner.standard(action).clamp(*self._range)
-        q = state_values(self.q, (batch.next_obs, cloner.features(action)))
-        return state_values(self.value, batch.next_obs).lerp(q, self.trust)
+        return state_values(self.q, (obs, cloner.features(action)))
 
     def _eta_at_bound(self, advantage: Tensor, batch: Transitions) -> float:
         assert self._settings.bound is not None
