@@ -83,7 +83,7 @@ def main(
     part: Literal["returns", "alphas", "peers"] = "returns",
     python: Path = Path("python"),
     out: Path = Path("runs/logs"),
-    seeds: tuple[int, ...] = (10, 11, 12, 13, 14),
+    seeds: tuple[int, ...] = (15, 16, 17, 18, 19),
     jobs: int = 2,
 ) -> None:
     """

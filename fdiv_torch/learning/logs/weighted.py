@@ -23,7 +23,9 @@ from fdiv_torch.solvers._parameters import trained
 from fdiv_torch.transitions import Transitions
 
 _SHARPER = 2.0  # How many times lower the policy's η is than that of v.
-_BLUR = 0.2  # Least η of the policy, over the part of Q's error that the next values could explain.
+# Least η of the policy, over the part of Q's error that the next values could explain: for an
+# advantage over v, and for one between two actions.
+_BLUR, _BLUR_WITHIN = 0.7, 0.2
 _HEAVIEST = 100.0  # Weight of a row.
 _USUAL = 0.95  # Advantages past this quantile count as no larger, when η is found.
 
@@ -76,7 +78,8 @@ class DualCritic(QCritic):
         advantage = self._advantage(batch, worth)
         # Near a good policy the actions hardly differ, and sharper weights would pick Q's errors.
         blur = min((worth - target).std(correction=0), (target - batch.reward).std(correction=0))
-        sharp = eta or max(self._eta_at_bound(advantage, batch) / _SHARPER, _BLUR * float(blur))
+        least = float(blur * (self.trust * _BLUR + (1 - self.trust) * _BLUR_WITHIN))
+        sharp = eta or max(self._eta_at_bound(advantage, batch) / _SHARPER, least)
         self.sharp.fill_(sharp)
         weight = self._weights(advantage, sharp)
 
