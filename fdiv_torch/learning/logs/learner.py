@@ -74,8 +74,9 @@ class OfflineLearner(BaseLearner):
             return
         self._held, self._rows = _split(len(log))
         self.cloner = Cloner(policy, log.action, self.settings)
-        self._sequels = Sequels(self._log, self.settings.gamma)
         kind = ChoiceCritic if len(policy.choices) == 1 and policy.log_std is None else DualCritic
+        if kind is DualCritic:
+            self._sequels = Sequels(self._log, self.settings.gamma)
         self.critic = kind(self.cloner, self._log, self.div, self.settings)
         self.critic.to(self.cloner.device)
 
