@@ -112,6 +112,23 @@ def test_a_table_finds_the_far_reward(alpha, tmp_path):
     assert train("chain", alpha=alpha, out=tmp_path, progress=False)["score"] > 0.99
 
 
+@pytest.mark.parametrize(("step", "prize"), [(-1, -1), (-0.1, 2), (0, 1), (0, 1e-9)])
+def test_a_table_explores_while_all_rewards_are_alike(step, prize):
+    """Of two actions, one leads on and the other back to the start: luck needs 2^16 steps."""
+    far, state, key = 16, 0, torch.randint(2, (16,)).tolist()
+    learner = TableLearner(policy := TablePolicy(far, 2), steps=8000)
+    for _ in range(40):
+        rows, onward = [], policy.probs[:, 1].tolist()
+        for draw in torch.rand(200).tolist():
+            action = int(draw < onward[state])
+            successor = state + 1 if action == key[state] else 0
+            won = successor == far
+            rows.append((state, action, float(prize if won else step), successor % far, won))
+            state = successor % far
+        learner.update(Transitions(*map(torch.tensor, zip(*rows, strict=True))))
+    assert policy.probs.argmax(1).tolist() == key
+
+
 def test_a_table_tries_an_unlucky_action_again():
     learner = TableLearner(policy := TablePolicy(1, 2), AlphaDivergence(2), steps=4000, bound=1)
     for iteration in range(41):

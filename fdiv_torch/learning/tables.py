@@ -19,6 +19,9 @@ _EXPLORING = 0.75  # The share of the run over which the bonus and the mixing fa
 _MIXING = 0.1
 _LEAST_MIXING = 1e-6
 _SPREAD_RATE = 0.2
+# While all rewards are alike the bonus alone must steer, or a bound would follow rounding errors.
+_LEAST_SPREAD = 0.01  # Of the mean reward.
+_BEFORE_ANY_REWARD = 1e-20  # Under a bound any size acts alike, and this one hides no real reward.
 
 
 class TableLearner(BaseLearner):
@@ -73,7 +76,8 @@ class TableLearner(BaseLearner):
         prior = _rows_to_one((table * legal).lerp(_rows_to_one(legal), _LEAST_MIXING))
         mean = counts.rewards.sum() / counts.tries.sum()
         reward = torch.where(counts.tries > 0, counts.rewards / counts.tries, mean)
-        reward += exploring * self.spread / (counts.tries + 1).sqrt()
+        scale = self.spread.maximum(_LEAST_SPREAD * mean.abs()).clamp(min=_BEFORE_ANY_REWARD)
+        reward += exploring * scale / (counts.tries + 1).sqrt()
         q, self.value = counts.action_values(prior, reward, settings.gamma, self.value, _SWEEPS)
 
         step = reweight(
