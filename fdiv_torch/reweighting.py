@@ -118,7 +118,8 @@ def _solve(gap: Tensor, prior: Tensor, div: FDivergence) -> tuple[Tensor, Tensor
     low = torch.full_like(best_mass, neutral)
     high = torch.fmin(div.f_prime(heaviest), neutral - gap.amin(-1, keepdim=True))
     high = high.clamp(neutral, info.max / 4)
-    high = high + 2 * info.eps * high.abs()  # The root may be the end itself.
+    # The root may be the end itself, and a Newton step that rounds past the end would be refused.
+    high = high + 8 * info.eps * (high.abs() + 1)
     by_pearson = neutral - mean(gap)
     start = torch.where(by_pearson < high, by_pearson, low)
     top = find_root(surplus, start, low, high, tol=16 * info.eps)
