@@ -1,11 +1,12 @@
 """One discrete choice: each state's dual is solved exactly, so no network stands for v."""
 
 import math
+from operator import itemgetter
 
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.trees import Obs, in_parts
+from fdiv_torch._math.trees import Obs, each, in_parts
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.learning.base import Figures
 from fdiv_torch.learning.critics import SCALE_RATE, follow_scale
@@ -19,6 +20,7 @@ from fdiv_torch.solvers._parameters import trained
 from fdiv_torch.transitions import Transitions
 
 _RARE = 0.02  # Of the commonest action in a state.
+_BRIEFER, _BOLDER = 5, 2.0  # The clone and the policy take fewer steps than Q, at a higher rate.
 
 
 class ChoiceCritic(QCritic):
@@ -46,15 +48,21 @@ class ChoiceCritic(QCritic):
         def policy_loss(obs: Obs, wanted: Tensor) -> Tensor:
             return nn.functional.cross_entropy(cloner.policy.outputs(obs), wanted)
 
-        fit(self.optimizer, settings.policy_lr, cloning, batch.obs, action)
+        # Only Q must carry values back, step by step. The other two fits are plain regressions.
+        brief = Fit(math.ceil(fit.steps / _BRIEFER), fit.share * _BOLDER)
+        some = slice(len(batch) // fit.steps * brief.steps)
+        obs = each(itemgetter(some), batch.obs)
+        brief(self.optimizer, settings.policy_lr, cloning, obs, action[some])
         following, wanted, *_ = self._solved(batch.next_obs, eta)
         target = self.target(batch, (following * wanted).sum(1))
         follow_scale(q, target, SCALE_RATE)
         standard = (target - q.shift) / q.scale
         fit(self.q_optimizer, settings.critic_lr, q_loss, batch.obs, action, standard)
-        worth, wanted, *_ = self._solved(batch.obs, eta, sharp=True)
-        self.weigh_doubt(worth.gather(1, action[:, None])[:, 0], target, batch.reward)
-        fit(cloner.optimizer, settings.policy_lr, policy_loss, batch.obs, wanted)
+        worth, wanted, *_ = self._solved(obs, eta, sharp=True)
+        self.weigh_doubt(
+            worth.gather(1, action[some, None])[:, 0], target[some], batch.reward[some]
+        )
+        brief(cloner.optimizer, settings.policy_lr, policy_loss, obs, wanted)
 
     @torch.no_grad()
     def figures(self, batch: Transitions, eta: float | None) -> Figures:
