@@ -31,14 +31,14 @@ def lambda_returns(batch: Transitions, bootstrap: Tensor, gamma: float, lam: flo
     return returns
 
 
-def leads_on(batch: Transitions) -> Tensor:
+def leads_on(batch: Transitions, stride: int) -> Tensor:
     """(N,) whether each row's trajectory goes on `stride` rows below. It takes little memory."""
-    linked, stride = _going(batch), batch.stride
-    rows = torch.arange(len(batch), device=linked.device)
+    linked, successors = _going(batch), leaves(batch.next_obs)
     linked[-stride:] = False
-    for span in parts(batch.obs):
-        if len(some := rows[span.start : span.stop + stride]) > stride:
-            linked[some[:-stride]] &= _follows(batch.select(some), stride)
+    for path, obs in leaves(batch.obs).items():
+        obs, after, below = obs[:-stride], successors[path][:-stride], obs[stride:]
+        for span in parts(below):
+            linked[:-stride][span] &= _follows(obs[span], after[span], below[span])
     return linked
 
 
@@ -55,11 +55,8 @@ def _trajectories(batch: Transitions) -> tuple[Tensor, int]:
 
     def links(stride: int) -> tuple[Tensor, int, int]:
         """The links, how many rows lack one for no stated reason, and how many might have one."""
-        expected = going[:-stride]
-        linked = expected & _follows(batch, stride)
-        possible = int(expected.sum())
-        padded = torch.cat([linked, linked.new_zeros(rows - len(linked))])
-        return padded, possible - int(linked.sum()), possible
+        linked, possible = leads_on(batch, stride), int(going[:-stride].sum())
+        return linked, possible - int(linked.sum()), possible
 
     linked, loose, possible = links(batch.stride)
     if loose <= max(_LOOSE_ENDS * possible, 1):
@@ -79,15 +76,9 @@ def _trajectories(batch: Transitions) -> tuple[Tensor, int]:
     return linked, batch.stride
 
 
-def _follows(batch: Transitions, stride: int) -> Tensor:
-    """(N - stride,) whether the row `stride` below starts at each row's `next_obs`."""
-    successors, follows = leaves(batch.next_obs), []
-    for path, obs in leaves(batch.obs).items():
-        obs, after = (x.detach().reshape(len(batch), -1) for x in (obs, successors[path]))
-        after = after[:-stride]
-        if obs.is_floating_point():
-            miss, step = ((after - x).abs().sum(1) for x in (obs[stride:], obs[:-stride]))
-            follows.append(miss <= _ROUNDING * step)
-        else:
-            follows.append((after == obs[stride:]).all(1))
-    return torch.stack(follows).all(0)
+def _follows(obs: Tensor, after: Tensor, below: Tensor) -> Tensor:
+    """(N,) whether the row `below` starts where the step from `obs` to `after` ended."""
+    obs, after, below = (x.detach().reshape(len(x), -1) for x in (obs, after, below))
+    if not obs.is_floating_point():
+        return (after == below).all(1)
+    return (after - below).abs().sum(1) <= _ROUNDING * (after - obs).abs().sum(1)

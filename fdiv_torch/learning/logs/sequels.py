@@ -24,7 +24,7 @@ class Sequels:
     """Follows rows until their episode ends, or the next row is not the next step."""
 
     def __init__(self, log: Transitions, gamma: float) -> None:
-        self._log, self._gamma, self._linked = log, gamma, leads_on(log)
+        self._log, self._gamma, self._linked = log, gamma, leads_on(log, log.stride)
 
     def __call__(self, rows: Tensor) -> Sequel:
         log, gamma, last = self._log, self._gamma, rows.to(self._linked.device)
