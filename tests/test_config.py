@@ -67,3 +67,8 @@ def test_flags():
     }
     with pytest.raises(RunError, match="cannot read"):
         from_flags({"env_kwargs": "rows=[1, 2"})
+
+
+def test_a_table_plays_more_copies_unless_its_batches_are_set():
+    copies = [resolve(given, "table").num_envs for given in ({}, {"iteration_steps": 10})]
+    assert copies == [20, 8]

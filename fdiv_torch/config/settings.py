@@ -125,6 +125,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "data": LOG | {"alpha": 2.0},
     "paper's table": {"iteration_steps": 2000, "bound": 0.2},
 }
+_TABLE_COPIES = 20  # Counts need no long trajectories, and more copies share the cost of acting.
 _OFFLINE = "updates", "obs_columns", "action_columns", "reward_column", "action_kind"
 _ONLINE = (
     *("steps", "workers", "iteration_steps", "growth", "solver", "unsampled", "td_lambda"),
@@ -174,7 +175,9 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
     logged = bool(given.get("data"))
     kinds = {"pictures": pictures and not logged, model: True, "paper": paper, "data": logged}
     kinds["paper's table"] = paper and model == "table"
-    defaults = {"num_envs": max(given.get("workers", 1), Config.model_fields["num_envs"].default)}
+    counting = model == "table" and not (paper or logged or "iteration_steps" in given)
+    copies = _TABLE_COPIES if counting else Config.model_fields["num_envs"].default
+    defaults = {"num_envs": max(given.get("workers", 1), copies)}
     for kind, own in DEFAULTS.items():
         defaults |= own if kinds.get(kind) else {}
     try:

@@ -75,7 +75,7 @@ class CheckedEnv:
             obs, reward, done, info = answer  # The old Gym API.
             cut = isinstance(info, Mapping) and info.get("TimeLimit.truncated")
             terminated, truncated = (False, done) if cut else (done, False)
-        reward = float(reward) if isinstance(reward, float) else _number("reward", reward)
+        reward = float(reward) if isinstance(reward, (float, int)) else _number("reward", reward)
         if not math.isfinite(reward):
             raise Fault("reward is NaN or infinite")
         if not (terminated is truncated is False):
