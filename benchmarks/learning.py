@@ -63,7 +63,7 @@ def tables() -> None:
 def large_tables() -> None:
     """One at a time, as they are timed."""
     for env_id, steps in (("FrozenLake8x8-v1", 500_000), (TAXI, 100_000)):
-        for seed in SEEDS[:3]:
+        for seed in range(20, 25):
             summary = run(math.inf, False, 1000, env=env_id, steps=steps, seed=seed)
             print(f"{env_id}: {summary['greedy']:.3f} in {summary['seconds']:.1f} s", flush=True)
 

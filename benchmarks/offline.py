@@ -3,6 +3,8 @@
 import subprocess
 import tempfile
 import time
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 from typing import Any, Literal
@@ -20,8 +22,8 @@ TASKS = {"CartPole": "CartPole-v1", "random Pendulum": "Pendulum-v1"}
 TASKS |= {"good Pendulum": "Pendulum-v1", "Hopper": "Hopper-v5"}
 TASKS |= {"Lottery": "benchmarks.noisy:benchmarks/Lottery-v0"}
 FILES = {"CartPole": "cartpole_v1.1.0.h5", "random Pendulum": "pendulum_random_v1.1.0.h5"}
+CASES = {"returns": [{}, {"scale": 1e3}, {"scale": 1e-3}], "alphas": [{"alpha": 0.5}, {"alpha": 1}]}
 EPISODES = 30
-PEER_UPDATES = 4000
 
 
 def make_log(name: str, folder: Path, out: Path) -> Path:
@@ -63,18 +65,28 @@ def ours(path: Path, seed: int, scale: float = 1, **settings: Any) -> tuple[floa
         return returns(path.stem, load_policy(out).act), seconds
 
 
-def peer(python: Path, job: str, path: Path, seed: int) -> tuple[float, float]:
+def peer(python: Path, job: str, updates: int, path: Path, seed: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as out:
         script, file = Path(__file__).with_name("d3rlpy_peer.py"), Path(out, "policy.pt")
-        command = [python, "-P", script, path, job, str(PEER_UPDATES), str(seed), file]
+        command = [python, "-P", script, path, job, str(updates), str(seed), file]
         printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         policy = torch.jit.load(file)
     found = returns(path.stem, lambda obs: policy(torch.tensor(obs)[None])[0].detach().numpy())
     return found, float(printed.split()[-1])
 
 
-def listed(results: list[tuple[float, float]]) -> str:
+def listed(results: Sequence[tuple[float, float]]) -> str:
     return ", ".join(f"{found:.4g}" for found, _ in results)
+
+
+def race(python: Path, path: Path, seeds: tuple[int, ...], updates: int) -> None:
+    """The sides take turns. No clock covers imports."""
+    ours(path, 0, updates=1)
+    sides = {"ours": ours, "d3rlpy": partial(peer, python, "improve", updates)}
+    sides["cloning"] = partial(peer, python, "clone", updates)
+    results = [[side(path, seed) for side in sides.values()] for seed in seeds]
+    for name, runs in zip(sides, zip(*results, strict=True), strict=True):
+        print(f"  {name}: {listed(runs)} in {median(s for _, s in runs):.1f} s", flush=True)
 
 
 def main(
@@ -82,8 +94,9 @@ def main(
     /,
     part: Literal["returns", "alphas", "peers"] = "returns",
     python: Path = Path("python"),
+    peer_updates: int = 4000,
     out: Path = Path("runs/logs"),
-    seeds: tuple[int, ...] = (15, 16, 17, 18, 19),
+    seeds: tuple[int, ...] = (20, 21, 22, 23, 24),
     jobs: int = 2,
 ) -> None:
     """
@@ -99,19 +112,10 @@ def main(
             own = log["rewards"].sum() / (log["terminals"] | log["timeouts"]).sum()
         print(f"{name}: the log's own return is {own:.4g}")
         if part == "peers":
-            sides = {
-                "ours": [ours(path, seed) for seed in seeds],
-                "d3rlpy": [peer(python, "improve", path, seed) for seed in seeds],
-                "cloning": [peer(python, "clone", path, seed) for seed in seeds],
-            }
-            for side, runs in sides.items():
-                print(f"  {side}: {listed(runs)} in {median(s for _, s in runs):.1f} s", flush=True)
+            race(python, path, seeds, peer_updates)
             continue
-        cases = [({}, seeds), ({"scale": 1e3}, seeds[:2]), ({"scale": 1e-3}, seeds[:2])]
-        if part == "alphas":
-            cases = [({"alpha": alpha}, seeds[:2]) for alpha in (0.5, 1)]
-        for settings, some in cases:
-            runs = Parallel(jobs)(delayed(ours)(path, seed, **settings) for seed in some)
+        for settings in CASES[part]:
+            runs = Parallel(jobs)(delayed(ours)(path, seed, **settings) for seed in seeds)
             print(f"  {settings or 'defaults'}: {listed(runs)}", flush=True)
 
 

@@ -13,7 +13,7 @@ from statistics import geometric_mean, median
 
 import tyro
 
-from benchmarks import CONFIGS, SEEDS, THRESHOLDS, zoo
+from benchmarks import CONFIGS, THRESHOLDS, zoo
 from benchmarks.referee import Reached, Referee
 from fdiv_torch.training import train
 
@@ -73,7 +73,7 @@ def race(side: Side, env_id: str, seed: int, compiling: Compiling) -> tuple[floa
     return math.inf, math.inf, math.inf, referee.stepping / (time.perf_counter() - start)
 
 
-def main(seeds: tuple[int, ...] = tuple(SEEDS)) -> None:
+def main(seeds: tuple[int, ...] = tuple(range(20, 30))) -> None:
     if hasattr(os, "sched_setaffinity"):  # JAX would take every core.
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     sides: dict[str, Side] = {"ours": ours, "no config": partial(ours, config=False)}
