@@ -73,7 +73,7 @@ def race(side: Side, env_id: str, seed: int, compiling: Compiling) -> tuple[floa
     return math.inf, math.inf, math.inf, referee.stepping / (time.perf_counter() - start)
 
 
-def main(seeds: tuple[int, ...] = tuple(range(20, 30))) -> None:
+def main(seeds: tuple[int, ...] = tuple(range(30, 40))) -> None:
     if hasattr(os, "sched_setaffinity"):  # JAX would take every core.
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     sides: dict[str, Side] = {"ours": ours, "no config": partial(ours, config=False)}
