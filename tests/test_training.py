@@ -51,7 +51,7 @@ def test_grid_worlds_with_newton(name, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "steps", "least"),
-    [("cartpole", 8000, 120), ("pendulum", 16_000, -600), ("pendulum_fourier", 20_000, -700)],
+    [("cartpole", 16_000, 120), ("pendulum", 16_000, -600), ("pendulum_fourier", 20_000, -700)],
 )
 def test_networks_learn(name, steps, least, tmp_path):
     assert train(name, steps=steps, out=tmp_path, progress=False)["mean_return"] > least
