@@ -77,6 +77,14 @@ def test_reals_are_answered_in_the_logs_units(bounds, tmp_path):
     assert np.ravel(answers(tmp_path)) == pytest.approx([530, 570], abs=6)
 
 
+@pytest.mark.parametrize("alpha", [0.5, 1])
+def test_a_few_large_advantages_do_not_take_all_the_weight(alpha, tmp_path):
+    log = bandit_log(lambda rng, n: rng.normal(size=(n, 1)), lambda c, a, rng: a[:, 0], 8000)
+    summary = train(data=log, alpha=alpha, out=tmp_path, **SMALL)
+    assert summary["effective_sample_size"] > 0.25
+    assert np.min(answers(tmp_path)) > 0.5
+
+
 @pytest.mark.parametrize("kind", ["table", "mlp", "parts"])
 def test_an_action_that_the_log_lacks_is_never_picked(kind, tmp_path):
     log = bandit_log(lambda rng, n: rng.choice([0, 2, 3], n), lambda c, a, rng: -5.0 - a)

@@ -27,6 +27,7 @@ _SHARPER = 2.0  # How many times lower the policy's η is than that of v.
 # advantage over v, and for one between two actions.
 _BLUR, _BLUR_WITHIN = 0.7, 0.2
 _HEAVIEST = 100.0  # Weight of a row.
+_HEAVY = 3.0  # Past this, a weight grows only linearly. Else Q's few largest errors would take all.
 _USUAL = 0.95  # Advantages past this quantile count as no larger, when η is found.
 
 
@@ -51,6 +52,8 @@ class DualCritic(QCritic):
         self.value.load_state_dict({"shift": self.q.shift, "scale": self.q.scale}, strict=False)
         low, high = cloner.standard(log.action.to(cloner.device)).aminmax(dim=0)
         self._range = low, high
+        near, far = div.f_second(torch.tensor([1.0, _HEAVIEST]))
+        self._heavy = _HEAVY if far < near else _HEAVIEST  # From α = 2 up, none grows faster.
         self.register_buffer("trust", torch.tensor(0.0))
         self.register_buffer("sharp", torch.tensor(1.0))
         self.dual = DualLoss(self.value, div, 1.0, gamma=settings.gamma)
@@ -104,7 +107,7 @@ class DualCritic(QCritic):
         self.dual.eta = self.dual.eta.new_tensor(cool)
         self.trust.fill_((wanted / cool) ** 2)
         logged = sequel.reward.addcmul(sequel.discount, later.clamp(max=self._possible))
-        most = now + cool * slope_at(self._div, _HEAVIEST)
+        most = now + cool * slope_at(self._div, self._heavy)
         fitted = replace(batch, target=logged.lerp(worth, self.trust).minimum(most))
 
         def loss(rows: Tensor) -> Tensor:
@@ -167,5 +170,6 @@ class DualCritic(QCritic):
         return float(found)
 
     def _weights(self, advantage: Tensor, eta: float) -> Tensor:
-        weight = self.dual.conjugate.weight(advantage / eta).clamp(max=_HEAVIEST)
+        y = advantage / eta
+        weight = self.dual.conjugate.weight(y).minimum((1 + y).clamp(self._heavy, _HEAVIEST))
         return weight / mean if (mean := float(weight.mean())) > 0 else weight + 1
