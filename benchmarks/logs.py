@@ -12,7 +12,7 @@ import torch
 
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.reading import read_log
-from fdiv_torch.envs.actions import Actions
+from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.training import load_policy, train
 
 Arrays = dict[str, np.ndarray]

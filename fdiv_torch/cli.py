@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import tyro
 
-from fdiv_torch import experiments, training
-from fdiv_torch.config.files import from_flags, shipped
 from fdiv_torch.config.settings import DEFAULTS, KEYS, Config
+from fdiv_torch.config.sources import from_flags, shipped
 from fdiv_torch.errors import RunError
 
 
@@ -56,6 +55,8 @@ def train(
         out: The run's folder. By default a new one under runs/.
         resume: Continue the run in --out.
     """
+    from fdiv_torch import training
+
     training.train(config, out=out, resume=resume, **from_flags(asdict(flags)))
 
 
@@ -84,6 +85,8 @@ def evaluate(
         encoder: module:function, if the run's own encoder was passed from Python.
         video: Write an .mp4 or .gif file.
     """
+    from fdiv_torch import training
+
     result = training.evaluate(
         folder,
         episodes,
@@ -114,9 +117,9 @@ def export(
         encoder: module:function, if the run's own encoder was passed from Python.
         masks: Take an action_mask input, even if training saw no masks.
     """
-    from fdiv_torch.training import evaluation, exporting
+    from fdiv_torch.deploy import loading, onnx_export
 
-    exporting.write(evaluation.load(folder, best, encoder, imports=True), file, masks or None)
+    onnx_export.write(loading.load(folder, best, encoder, imports=True), file, masks or None)
     print(f"Wrote {file}")
 
 
@@ -140,6 +143,8 @@ def sweep(
         jobs: Runs at a time. By default one for each core.
         ray: Run on the Ray cluster at this address: auto, local or host:port.
     """
+    from fdiv_torch import experiments
+
     settings = from_flags(asdict(flags))
     runs = experiments.sweep(config, alphas, seeds, out=out, jobs=jobs, ray=ray, **settings)
     if failed := sum("error" in run for run in runs):
@@ -159,6 +164,8 @@ def reproduce(
         out: Where the PNG and CSV files go.
         jobs: Runs at a time. By default one for each core.
     """
+    from fdiv_torch import experiments
+
     experiments.reproduce(part, out=out, jobs=jobs)
 
 

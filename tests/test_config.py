@@ -1,7 +1,7 @@
 import pytest
 
-from fdiv_torch.config.files import from_flags, gather, shipped, to_toml
 from fdiv_torch.config.settings import resolve
+from fdiv_torch.config.sources import from_flags, gather, shipped, to_toml
 from fdiv_torch.training import RunError
 
 TEXT = '# café\nenv = "CartPole-v1"\nsteps = 1e5\nalpha = 1\n'

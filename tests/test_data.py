@@ -11,8 +11,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 from fdiv_torch import Transitions
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.reading import read_log
-from fdiv_torch.envs.actions import Actions
 from fdiv_torch.errors import RunError
+from fdiv_torch.spaces.actions import Actions
 
 
 def arrays(**changes):
@@ -95,7 +95,9 @@ def test_ways_to_mark_the_same_ends(flags):
     ("lengths", "terminations", "words"),
     [([3, 9, 5, 9, 9], 2, "3 of the greatest length, 9"), ([3, 9, 5, 8], 4, "no time limit")],
 )
-def test_ends_without_a_reason_are_judged_by_their_lengths(name, lengths, terminations, words):
+def test_ends_without_a_reason_are_evaluated_at_by_their_lengths(
+    name, lengths, terminations, words
+):
     episode = np.repeat(np.arange(len(lengths) + 1), [*lengths, 2])
     change = np.diff(episode) != 0
     marks = {"done": [*change, False], "episode_starts": [True, *change], "episode": episode}

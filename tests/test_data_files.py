@@ -14,7 +14,7 @@ from gymnasium.spaces import Box, Dict, Discrete, Tuple
 from minari.data_collector import EpisodeBuffer
 from minari.dataset.minari_storage import MinariStorage
 
-from fdiv_torch.data import pairing, raw, tables
+from fdiv_torch.data import csv_parquet, pairing, raw
 from fdiv_torch.errors import RunError
 from tests.test_data import GIVEN, LATER, PAIRED, arrays, read, steps
 
@@ -307,8 +307,8 @@ def test_parquet_structs_and_gaps():
 
 @pytest.mark.parametrize("write", [csv, parquet])
 def test_a_log_of_many_blocks(write, monkeypatch):
-    monkeypatch.setattr(tables, "_BLOCK_BYTES", 256)
-    monkeypatch.setattr(tables, "_BLOCK_ROWS", 16)
+    monkeypatch.setattr(csv_parquet, "_BLOCK_BYTES", 256)
+    monkeypatch.setattr(csv_parquet, "_BLOCK_ROWS", 16)
     monkeypatch.setattr(pairing, "_BLOCK", 16)
     row = np.arange(200)
     action = np.array([*row[:-1].tolist(), 0.5], object)  # The first blocks look like integers.

@@ -17,7 +17,8 @@ from fdiv_torch import (
     reweight_table,
     solve_dual,
 )
-from fdiv_torch.solvers._parameters import dual_gradient, flatten
+from fdiv_torch._nn.dual_steps import dual_gradient
+from fdiv_torch._nn.parameters import flatten
 from tests.oracles import random_mdp, table
 from tests.test_improvement import PlainKL
 

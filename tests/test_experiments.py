@@ -5,7 +5,7 @@ import pytest
 from matplotlib.image import imread
 
 from fdiv_torch.cli import main
-from fdiv_torch.experiments import paper, reproduce, sweep
+from fdiv_torch.experiments import reproduce, reproduction, sweep
 from fdiv_torch.experiments.curves import mean_interval
 from fdiv_torch.records.files import write_csv
 from fdiv_torch.training import RunError, load_policy
@@ -72,7 +72,7 @@ def test_interval_is_students():
 def test_reproduce_in_miniature(tmp_path, monkeypatch):
     sizes = {"RUNS": 8, "HORIZONS": (20, 40, 60, 80), "PANELS": ((0,), (1,)), "SEEDS": range(1)}
     for name, size in sizes.items():
-        monkeypatch.setattr(paper, name, size)
+        monkeypatch.setattr(reproduction, name, size)
     reproduce("bandit", out=tmp_path)
     reproduce("chain", out=tmp_path, jobs=1)
     assert len([imread(path) for path in tmp_path.glob("figure*.png")]) == 4

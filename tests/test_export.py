@@ -13,8 +13,8 @@ from numpy.random import default_rng
 from torch import nn
 
 from fdiv_torch.cli import main
-from fdiv_torch.envs.spaces import simple_parts
 from fdiv_torch.records import checkpoint
+from fdiv_torch.spaces.structure import simple_parts
 from fdiv_torch.training import RunError, export, load_policy
 from tests.guess import Anything, Encoder, run, stored
 from tests.toys import Masked

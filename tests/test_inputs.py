@@ -16,11 +16,11 @@ from gymnasium.wrappers import NormalizeObservation, NormalizeReward
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fdiv_torch.cli import main
-from fdiv_torch.config.files import from_flags
 from fdiv_torch.config.literals import keyword_arguments, pack
-from fdiv_torch.envs.actions import Actions
+from fdiv_torch.config.sources import from_flags
 from fdiv_torch.envs.making import Recipe
 from fdiv_torch.experiments import sweep
+from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.training import RunError, evaluate, load_policy, train
 from tests.guess import FLAGS, LEARNS, TINY, Anything, Guess, run, stored
 

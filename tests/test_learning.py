@@ -80,7 +80,7 @@ def test_batches_grow_with_the_rows_seen_up_to_a_limit():
 def test_a_batch_in_which_nothing_happens_hardly_moves_the_policy(eventless):
     learner = own_learner(real=False, gamma=0.5)
     learner.update(played(learner.policy, lambda obs, action: 1.0 * action))
-    learner.temperature.peak.fill_(1e6)
+    learner.algorithm.temperature.peak.fill_(1e6)
     batch = played(learner.policy, lambda obs, action: torch.ones_like(obs))
     reward = batch.reward if eventless else batch.reward + batch.action
     moved = learner.update(Transitions(batch.obs, batch.action, reward, batch.obs.roll(-1, 0)))

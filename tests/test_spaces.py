@@ -7,7 +7,7 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from fdiv_torch.envs.spaces import describe
+from fdiv_torch.spaces.structure import describe
 from fdiv_torch.training import evaluate, load_policy
 from tests.guess import Anything, run, stored
 

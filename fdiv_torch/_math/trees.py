@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import keystr, tree_leaves_with_path, tree_map
 
 Obs = Any  # A tensor, or a tree of them.
 
@@ -15,21 +16,19 @@ _PART_NUMBERS = 2**22  # The same for wide rows, such as images.
 
 def each(function: Callable[[Any], Any], tree: Obs) -> Obs:
     """`tree`, with `function` applied to every tensor."""
-    if isinstance(tree, Tensor):
-        return function(tree)
-    if isinstance(tree, Mapping):
-        return {key: each(function, part) for key, part in tree.items()}
-    if isinstance(tree, tuple):
-        return tuple(each(function, part) for part in tree)
-    return function(tree)
+    return function(tree) if isinstance(tree, Tensor) else tree_map(function, _plain(tree))
 
 
 def leaves(tree: Obs, name: str = "") -> dict[str, Tensor]:
     """The tensors, each under `name` and its path, such as "obs['goal']"."""
     if isinstance(tree, Tensor):
         return {name: tree}
-    parts = tree.items() if isinstance(tree, Mapping) else enumerate(tree)
-    return {k: v for key, part in parts for k, v in leaves(part, f"{name}[{key!r}]").items()}
+    return {name + keystr(path): leaf for path, leaf in tree_leaves_with_path(_plain(tree))}
+
+
+def _plain(tree: Obs) -> Obs:
+    """PyTorch would take a mapping of the user's for a leaf."""
+    return dict(tree) if isinstance(tree, Mapping) else tree
 
 
 def take(tree: Obs, rows: Tensor) -> Obs:

@@ -9,9 +9,18 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, ValidationError
 
 from fdiv_torch._imports import parse_call
+from fdiv_torch.config.hyperparameters import (
+    LOG,
+    PAPER,
+    TABLE,
+    Count,
+    Positive,
+    Real,
+    Settings,
+    Whole,
+)
 from fdiv_torch.config.literals import pack
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.settings import LOG, PAPER, TABLE, Count, Positive, Real, Settings, Whole
 
 
 def _packed(kwargs: Any) -> Any:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +14,6 @@ from fdiv_torch.data.raw import Flaw
 
 _SAMPLE = 2**18
 _TITLES = 50  # Lines that may stand above the header.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d*,\d+(e[-+]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2},\d{3}")
 
@@ -61,11 +56,8 @@ def sniff(path: Path, hints: Hints) -> Dialect:
 
 
 def _encoding(sample: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if sample.startswith(mark):
-            return encoding
-    if b"\0" in sample[:2]:
-        return "utf-16-le" if sample[0] else "utf-16-be"
+    if not (encoding := json.detect_encoding(sample)).startswith("utf-8"):
+        return encoding
     try:
         codecs.getincrementaldecoder("utf-8")().decode(sample)
     except UnicodeDecodeError:

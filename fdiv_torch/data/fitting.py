@@ -8,7 +8,7 @@ from gymnasium import Space, spaces
 from fdiv_torch.data.guesses import guess_actions, guess_observations
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.raw import Column, Flaw, Raw, listed
-from fdiv_torch.envs.spaces import describe_both, options, simple_parts
+from fdiv_torch.spaces.structure import describe_both, options, simple_parts
 
 _ROUNDING = 1e-3  # The share of its range by which an action may pass a bound.
 

@@ -5,7 +5,7 @@ from gymnasium import Space, spaces
 
 from fdiv_torch.data.log import ActionKind
 from fdiv_torch.data.raw import Column, Flaw, Raw
-from fdiv_torch.envs.spaces import Path
+from fdiv_torch.spaces.structure import Path
 
 _STATES = 1000  # A larger integer is more likely an amount than a state's number.
 _FEW = 64  # Integers with more values than this are amounts.

@@ -10,10 +10,10 @@ import numpy as np
 
 from fdiv_torch._imports import extra
 from fdiv_torch.data.arrays import gather, require_rows
-from fdiv_torch.data.checks import check
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.names import assign, remarks
 from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, branches, join, require_size
+from fdiv_torch.data.value_checks import check
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from fdiv_torch.data.hdf5 import by_episode, numbered, opened, size
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.names import assign
 from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, join, require_size
-from fdiv_torch.envs.spaces import describe_both, simple_parts
+from fdiv_torch.spaces.structure import describe_both, simple_parts
 
 _KEYS = ["observations", "actions", "rewards", "terminations", "truncations"]
 

@@ -5,7 +5,7 @@ import torch
 
 from fdiv_torch.data.endings import Endings
 from fdiv_torch.data.raw import Flaw, Raw
-from fdiv_torch.envs.actions import Actions
+from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.transitions import Transitions
 
 _BLOCK = 2**16  # Numbers moved at once.

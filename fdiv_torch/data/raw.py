@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import Space
 
 from fdiv_torch.data.log import ActionKind
-from fdiv_torch.envs.spaces import Path
+from fdiv_torch.spaces.structure import Path
 
 LIMIT = 16 * 2**30  # Bytes, unpacked.
 

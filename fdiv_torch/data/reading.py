@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fdiv_torch.data.arrays import read_mapping, read_npz, read_transitions
-from fdiv_torch.data.checks import check
+from fdiv_torch.data.csv_parquet import read_csv, read_parquet
 from fdiv_torch.data.endings import find_endings
 from fdiv_torch.data.fitting import fit
 from fdiv_torch.data.hdf5 import read_hdf5
@@ -21,10 +21,10 @@ from fdiv_torch.data.log import Hints, Log
 from fdiv_torch.data.minari_sets import read_minari
 from fdiv_torch.data.pairing import pair
 from fdiv_torch.data.raw import Flaw, Raw
-from fdiv_torch.data.tables import read_csv, read_parquet
-from fdiv_torch.envs.actions import Actions
-from fdiv_torch.envs.spaces import describe_both
+from fdiv_torch.data.value_checks import check
 from fdiv_torch.errors import RunError
+from fdiv_torch.spaces.actions import Actions
+from fdiv_torch.spaces.structure import describe_both
 from fdiv_torch.transitions import Transitions
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Transitions

@@ -6,8 +6,8 @@ from fdiv_torch.envs.exact import TabularModel
 
 __all__ = ["TabularModel"]
 
-gym.register("fdiv/Chain-v0", "fdiv_torch.envs.paper:Chain")
-gym.register("fdiv/CliffWalking-v0", "fdiv_torch.envs.paper:CliffWalking")
+gym.register("fdiv/Chain-v0", "fdiv_torch.envs.paper_tasks:Chain")
+gym.register("fdiv/CliffWalking-v0", "fdiv_torch.envs.paper_tasks:CliffWalking")
 gym.register(
     "fdiv/FrozenLake-v0",
     "gymnasium.envs.toy_text:FrozenLakeEnv",

@@ -11,10 +11,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from fdiv_torch.envs.actions import Actions
-from fdiv_torch.envs.reading import Fault, Reader
-from fdiv_torch.envs.spaces import MASK, has_mask
 from fdiv_torch.errors import RunError
+from fdiv_torch.spaces.actions import Actions
+from fdiv_torch.spaces.structure import MASK, has_mask
+from fdiv_torch.spaces.validation import Fault, Reader
 
 _OLD_API = (
     "the environment follows the old Gym API ({}): reset(*, seed=None, options=None) must return "

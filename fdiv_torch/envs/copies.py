@@ -13,9 +13,9 @@ import numpy as np
 
 from fdiv_torch.envs.checked import CheckedEnv, Statistics
 from fdiv_torch.envs.making import Recipe
-from fdiv_torch.envs.reading import Fault
 from fdiv_torch.envs.seeding import GlobalStream
 from fdiv_torch.errors import RunError
+from fdiv_torch.spaces.validation import Fault
 
 # Swapping the global generators costs more than a cheap step, so it ends for a copy that has made
 # no use of them in this many calls.

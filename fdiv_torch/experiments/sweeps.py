@@ -9,12 +9,12 @@ from typing import Any
 
 from tqdm import tqdm
 
-from fdiv_torch.config.files import Source, gather
 from fdiv_torch.config.settings import checked
+from fdiv_torch.config.sources import Source, gather
 from fdiv_torch.errors import RunError
 from fdiv_torch.experiments import plots
 from fdiv_torch.experiments.curves import Curve, mean_curve, mean_interval
-from fdiv_torch.experiments.workers import run_here, run_on_ray
+from fdiv_torch.experiments.jobs import run_here, run_on_ray
 from fdiv_torch.records import monitoring
 from fdiv_torch.records.files import claimed, read_csv, replace_file, safe_name, write_csv
 from fdiv_torch.records.folder import SUMMARY

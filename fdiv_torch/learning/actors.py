@@ -1,7 +1,8 @@
-"""Policy improvement for a network: one actor for every distribution."""
+"""The actor: a policy network of any distribution, and its Adam steps."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import islice
 from operator import itemgetter
 from typing import Any
@@ -11,41 +12,98 @@ from torch import Tensor, nn
 
 from fdiv_torch._math.forms import inputs_for
 from fdiv_torch._math.trees import Obs, each, parts, take
-from fdiv_torch.divergences import FDivergence, slope_at
+from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.minibatches import endless_indices
+from fdiv_torch._nn.parameters import flatten, gradient, trained
+from fdiv_torch.config.hyperparameters import Settings
+from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
-from fdiv_torch.improvement import policy_loss
-from fdiv_torch.learning.base import Figures
-from fdiv_torch.learning.settings import Settings
-from fdiv_torch.models import NetworkPolicy
-from fdiv_torch.solvers._adam import ClippedAdam
-from fdiv_torch.solvers._parameters import flatten, gradient, trained
+from fdiv_torch.learning.base import Metrics
+from fdiv_torch.learning.step_size import gradient_steps, sampled_divergence
+from fdiv_torch.models import NetworkPolicy, Normalizer
+from fdiv_torch.transitions import Transitions
 
 LossOf = Callable[[Tensor, Tensor], Tensor]  # Of some rows' log-probabilities, and their indices.
 
 _CLIP = 100.0
-_SHARE = 0.075  # Of the bound. A policy that moves further has its learning rate cut.
-_SPREAD_STRIDE = 3.0  # How many times further than its fit σ goes.
+_LOG_STD_STRIDE = 3.0  # How many times further than its fit σ goes.
 _ROWS_FOR_AN_E_FOLD = 50_000  # Of the floor under σ.
 
 
 class Actor(nn.Module):
-    """Fits a policy network by a few Adam steps.
+    """A policy, and the `normalizer` of its observations. `masks` holds the mask, or nothing."""
 
-    Its methods take `rows`: the inputs, the actions and, if there is one, the mask.
-    """
+    log_std_floor: Tensor
 
-    brake: Tensor
-    floor: Tensor
-
-    def __init__(self, policy: nn.Module, settings: Settings) -> None:
+    def __init__(
+        self, policy: nn.Module, normalizer: Normalizer | None, div: FDivergence, settings: Settings
+    ) -> None:
         super().__init__()
-        self.policy, self._settings = policy, settings
+        self.policy, self.normalizer, self._div, self._settings = policy, normalizer, div, settings
         self.optimizer = ClippedAdam(trained(policy), settings.policy_lr, _CLIP)
-        self.register_buffer("brake", torch.tensor(1.0))
-        self.register_buffer("floor", torch.tensor(math.inf))
+        self.register_buffer("log_std_floor", torch.tensor(math.inf))
         self._log_stds = [p for name, p in policy.named_parameters() if name.endswith("log_std")]
 
-    def measure(self, inputs: Obs, action: Tensor, *mask: Tensor) -> tuple[Tensor, Tensor]:
+    def observe(
+        self, batch: Transitions, masks: tuple[Tensor, ...]
+    ) -> tuple[Transitions, Tensor, float]:
+        """The batch normalised, its (N,) log-probabilities, and the mean entropy.
+
+        The last two come first, under the statistics that the actions were chosen with.
+        """
+        log_prob, entropy = self._evaluate_all(self._inputs(batch.obs), batch.action, *masks)
+        if self.normalizer is not None:
+            self.normalizer.update(batch.obs)
+            obs, next_obs = self._inputs(batch.obs), self._inputs(batch.next_obs)
+            batch = replace(batch, obs=obs, next_obs=next_obs)
+        return batch, log_prob, entropy
+
+    def fit(
+        self,
+        batch: Transitions,
+        masks: tuple[Tensor, ...],
+        old_log_prob: Tensor,
+        loss_of: LossOf,
+        growth: float,
+        lr_scale: float,
+        generator: torch.Generator | None,
+    ) -> Metrics:
+        """Minimise `loss_of` less the entropy bonus, on a batch from `observe`."""
+        settings, optimizer, action = self._settings, self.optimizer, batch.action
+        columns = batch.obs, action, *masks
+        steps = gradient_steps(settings.policy_steps, len(batch) / settings.iteration_steps, growth)
+        optimizer.lr = settings.policy_lr * lr_scale / growth
+        bonus = settings.entropy_bonus / action[0].numel()
+        log_stds = [p.detach().clone() for p in self._log_stds]
+        for rows in islice(endless_indices(action, settings.minibatch, generator), steps):
+            log_prob, entropy = self._evaluate(*(take(column, rows) for column in columns))
+            loss = loss_of(log_prob, rows).sub(entropy, alpha=bonus)
+            optimizer.step(gradient(loss, optimizer.moved))
+        if not math.isfinite(flatten(optimizer.moved).sum()):
+            raise RunError(
+                "the policy network overflowed: lower policy_lr, or the size of the step"
+            )
+
+        moved = sampled_divergence(self._evaluate_all(*columns)[0], old_log_prob, self._div)
+        # All rows speak to σ, so its gradient is far less noisy than that of the means.
+        # Left to itself it can vanish before the policy has found anything, so it has a floor.
+        for log_std, before in zip(self._log_stds, log_stds, strict=True):
+            self.log_std_floor.clamp_(max=before.min())
+            lowest = self.log_std_floor - len(action) / _ROWS_FOR_AN_E_FOLD
+            log_std.detach().lerp_(before, 1 - _LOG_STD_STRIDE).clamp_(min=lowest)
+        self.log_std_floor -= len(action) / _ROWS_FOR_AN_E_FOLD
+        metrics = {"policy_loss": loss.item(), "policy_divergence": moved}
+        if self._log_stds:
+            metrics["policy_std"] = float(flatten(self._log_stds).mean().exp())
+        return metrics
+
+    def _inputs(self, obs: Obs) -> Obs:
+        if self.normalizer is None:
+            return obs
+        dtype = next(self.policy.parameters()).dtype
+        return each(lambda x: x.to(dtype) if x.is_floating_point() else x, self.normalizer(obs))
+
+    def _evaluate(self, inputs: Obs, action: Tensor, *mask: Tensor) -> tuple[Tensor, Tensor]:
         """(N,) log-probabilities, and the mean entropy."""
         if isinstance(self.policy, NetworkPolicy):
             distribution: Any = self.policy.given(inputs, *mask)
@@ -69,57 +127,8 @@ class Actor(nn.Module):
             return log_prob, -log_prob.detach().mean()
 
     @torch.no_grad()
-    def survey(self, rows: tuple[Obs, ...]) -> tuple[Tensor, float]:
-        """`measure` for a batch of any size."""
-        found = [self.measure(*each(itemgetter(span), rows)) for span in parts(rows[0])]
-        entropy = sum(len(log_prob) * float(mean) for log_prob, mean in found) / len(rows[1])
+    def _evaluate_all(self, *columns: Obs) -> tuple[Tensor, float]:
+        """`_evaluate` for a batch of any size."""
+        found = [self._evaluate(*each(itemgetter(span), columns)) for span in parts(columns[0])]
+        entropy = sum(len(log_prob) * float(mean) for log_prob, mean in found) / len(columns[1])
         return torch.cat([log_prob for log_prob, _ in found]), entropy
-
-    def fit(
-        self,
-        rows: tuple[Obs, ...],
-        old: Tensor,
-        loss_of: LossOf,
-        steps: int,
-        pace: float,
-        div: FDivergence,
-        generator: torch.Generator | None,
-    ) -> Figures:
-        """Minimise `loss_of` less the entropy bonus, from the log-probabilities `old`."""
-        settings, optimizer, action = self._settings, self.optimizer, rows[1]
-        optimizer.lr = settings.policy_lr * float(self.brake) / pace
-        bonus = settings.entropy_bonus / action[0].numel()
-        log_stds = [p.detach().clone() for p in self._log_stds]
-        for indices in islice(shuffled(action, settings.minibatch, generator), steps):
-            log_prob, entropy = self.measure(*take(rows, indices))
-            loss = loss_of(log_prob, indices).sub(entropy, alpha=bonus)
-            optimizer.step(gradient(loss, optimizer.moved))
-        if not math.isfinite(flatten(optimizer.moved).sum()):
-            raise RunError(
-                "the policy network overflowed: lower policy_lr, or the size of the step"
-            )
-
-        flat = torch.full_like(old, slope_at(div, 1.0))  # Leaves f alone, less its tangent at 1.
-        moved = float(policy_loss(self.survey(rows)[0], old, flat, div, 1.0)) + float(flat[0])
-        if settings.bound is not None and settings.method == "default":
-            # Past its share of the bound, a network is fitting noise or overshooting.
-            room = _SHARE * settings.bound / max(moved, 1e-12)
-            self.brake.mul_(min(max(math.sqrt(room), 0.5), 1.3)).clamp_(1e-3, 1)
-        # All rows speak to σ, so its gradient is far less noisy than that of the means.
-        # Left to itself it can vanish before the policy has found anything, so it has a floor.
-        for log_std, before in zip(self._log_stds, log_stds, strict=True):
-            self.floor.clamp_(max=before.min())
-            lowest = self.floor - len(action) / _ROWS_FOR_AN_E_FOLD
-            log_std.detach().lerp_(before, 1 - _SPREAD_STRIDE).clamp_(min=lowest)
-        self.floor -= len(action) / _ROWS_FOR_AN_E_FOLD
-        figures = {"policy_loss": loss.item(), "policy_divergence": moved}
-        if self._log_stds:
-            figures["policy_std"] = float(flatten(self._log_stds).mean().exp())
-        return figures
-
-
-def shuffled(column: Tensor, size: int, generator: torch.Generator | None) -> Iterator[Tensor]:
-    """Indices of about `size` rows of `column`, pass after pass."""
-    while True:
-        order = torch.randperm(len(column), generator=generator).to(column.device)
-        yield from order.tensor_split(-(-len(column) // size))

@@ -1,7 +1,8 @@
-"""Policy evaluation: minimise the dual on a batch."""
+"""The critics: value functions that minimise the dual on a batch."""
 
 import math
 import warnings
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -9,16 +10,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.forms import targets, terms
+from fdiv_torch._math.forms import state_values, targets, terms
+from fdiv_torch._math.trees import each, leaves
+from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.dual_steps import centre_baseline, dual_gradient
+from fdiv_torch._nn.minibatches import endless_minibatches
+from fdiv_torch._nn.parameters import is_table, trained
+from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
-from fdiv_torch.learning.base import Figures
-from fdiv_torch.learning.settings import Settings
-from fdiv_torch.learning.temperature import Temperature
-from fdiv_torch.models.values import ScaledValue
+from fdiv_torch.errors import RunError
+from fdiv_torch.learning.base import Metrics
+from fdiv_torch.learning.step_size import Temperature, gradient_steps
+from fdiv_torch.models.values import LinearValue, ScaledValue
 from fdiv_torch.solvers import ConvergenceWarning, solve_dual
-from fdiv_torch.solvers._adam import ClippedAdam, endless_minibatches
-from fdiv_torch.solvers._parameters import centre_baseline, dual_gradient, is_table, trained
 from fdiv_torch.transitions import Transitions
 
 _SOLVER_STEPS = {"adam": 500, "newton": 50}
@@ -28,17 +33,23 @@ _TRUSTED_RESIDUAL = 0.1  # Weights that break the constraints by more than this 
 _FITTING_BOUND = 0.003  # For a network's few steps. At more, a few rows take most of each gradient.
 SCALE_RATE = 0.3  # How fast a network's units follow its targets, in logarithms.
 _CLIP = 30.0
+_CHECKED_ROWS = 64
+_DIVERGED = 30  # How many times what the rewards allow a value must be, to count as diverged.
 
 
 class Evaluation(NamedTuple):
-    """(P,) `advantage` of each pair, or None if the dual gave none to trust, and `figures`."""
+    """The `batch` with its pairs, and their (P,) `advantage` unless the solve was too poor."""
 
+    batch: Transitions
     advantage: Tensor | None
-    figures: Figures
+    metrics: Metrics
 
 
-class Critic(nn.Module):
+class Critic(nn.Module, ABC):
     """A dual, whose η the critic holds still while v moves."""
+
+    first_value: Tensor
+    largest_reward: Tensor
 
     def __init__(self, value_net: nn.Module, div: FDivergence, settings: Settings) -> None:
         super().__init__()
@@ -47,6 +58,18 @@ class Critic(nn.Module):
         self.dual = DualLoss(
             value_net, div, 1.0, gamma=settings.gamma, td_lambda=td_lambda, balance=True
         )
+        self.register_buffer("first_value", torch.tensor(0.0))
+        self.register_buffer("largest_reward", torch.tensor(0.0))
+
+    @abstractmethod
+    def fit(
+        self,
+        batch: Transitions,
+        temperature: Temperature,
+        growth: float,
+        generator: torch.Generator | None,
+    ) -> Evaluation:
+        """Minimise the dual on a batch that is `growth` times as large as the first."""
 
     def eta_at(self, bound: float, advantage: Tensor, batch: Transitions) -> float:
         """The η at which the weights of these advantages spend `bound`."""
@@ -56,13 +79,41 @@ class Critic(nn.Module):
     def _advantage(self, batch: Transitions) -> Tensor:
         return terms(self.dual, batch)[0]
 
+    @torch.no_grad()
+    def _checked(self, evaluation: Evaluation, first: bool) -> Evaluation:
+        """Stop a run whose value function has overflowed or diverged."""
+        (batch, advantage, metrics), settings = evaluation, self._settings
+        if not math.isfinite(metrics["dual"] + (0 if advantage is None else advantage.sum())):
+            raise RunError(
+                "the value function overflowed: scale the rewards down, or lower critic_lr"
+            )
+        self.largest_reward.clamp_(min=min(float(batch.reward.abs().max()), 1e38))
+        if settings.td_lambda != "off" and self.largest_reward > 0:
+            possible = float(self.largest_reward) / (1 - settings.gamma)
+            some = each(lambda leaf: leaf[:_CHECKED_ROWS], batch.next_obs)
+            value = float(state_values(self.dual.value_net, some).abs().max())
+            if first:  # A network of the user's may begin anywhere.
+                self.first_value.fill_(value)
+            if value > _DIVERGED * (possible + self.first_value):
+                raise RunError(
+                    f"the value function diverged, to {value:.3g} where the rewards allow "
+                    f"{possible:.3g}: set td_lambda to off, or lower critic_lr or the bound"
+                )
+        return evaluation
+
 
 class LinearCritic(Critic):
     """A table or fixed features. The dual is convex, and is solved anew on each batch."""
 
-    def evaluate(self, batch: Transitions, temperature: Temperature) -> Evaluation:
+    def fit(
+        self,
+        batch: Transitions,
+        temperature: Temperature,
+        growth: float,
+        generator: torch.Generator | None,
+    ) -> Evaluation:
         dual, solver, bound = self.dual, self._settings.solver, self._settings.bound
-        whole, steps = dual.with_targets(batch), 0
+        whole, steps = dual.with_targets(grouped(batch)), 0
         batch = _merged(whole) if is_table(dual.value_net) and whole.target is None else whole
 
         def wanted() -> float:
@@ -77,7 +128,7 @@ class LinearCritic(Critic):
         for _ in range(_ROUNDS):
             dual.eta = dual.eta.new_tensor(eta)
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # The figures say so instead.
+                warnings.simplefilter("ignore", ConvergenceWarning)  # The metrics say so instead.
                 report = solve_dual(
                     dual, batch, solver, tol=_TOLERANCE, max_steps=_SOLVER_STEPS[solver]
                 )
@@ -85,10 +136,11 @@ class LinearCritic(Critic):
             if abs(eta / float(dual.eta) - 1) < 0.2:
                 break
         trusted = report.residual <= _TRUSTED_RESIDUAL
-        figures = {"dual": report.value, "residual": report.residual, **explained}
-        figures |= {"solver_steps": steps, "converged": int(report.converged)}
-        figures["skipped"] = int(not trusted)
-        return Evaluation(self._advantage(whole) if trusted else None, figures)
+        metrics = {"dual": report.value, "residual": report.residual, **explained}
+        metrics |= {"solver_steps": steps, "converged": int(report.converged)}
+        metrics["skipped"] = int(not trusted)
+        advantage = self._advantage(whole) if trusted else None
+        return self._checked(Evaluation(whole, advantage, metrics), not temperature.updates)
 
 
 class NetworkCritic(Critic):
@@ -99,22 +151,23 @@ class NetworkCritic(Critic):
         super().__init__(scaled, div, settings)
         self.optimizer = ClippedAdam(trained(self.dual), settings.critic_lr, _CLIP)
 
-    def evaluate(
+    def fit(
         self,
         batch: Transitions,
         temperature: Temperature,
-        steps: int,
-        rate: float,
+        growth: float,
         generator: torch.Generator | None,
     ) -> Evaluation:
+        settings = self._settings
+        steps = gradient_steps(settings.critic_steps, len(batch) / settings.iteration_steps, growth)
         dual, optimizer, net = self.dual, self.optimizer, self.dual.value_net
         assert isinstance(net, ScaledValue)
         fitted = dual.with_targets(batch)
         follow_scale(net, targets(dual, fitted), 1.0 if temperature.updates == 0 else SCALE_RATE)
         advantage = self._centred(fitted)
-        figures = _explained(advantage, dual, fitted)
+        metrics = _explained(advantage, dual, fitted)
         eta = max(temperature.given or 0, self.eta_at(_FITTING_BOUND, advantage, fitted))
-        dual.eta, optimizer.lr = dual.eta.new_tensor(eta), rate
+        dual.eta, optimizer.lr = dual.eta.new_tensor(eta), settings.critic_lr / growth**0.75
         parts = endless_minibatches(_lean(fitted), self._settings.minibatch, generator)
         for part in islice(parts, steps):
             grad = dual_gradient(dual, part, eta, optimizer.moved)
@@ -122,9 +175,9 @@ class NetworkCritic(Critic):
         batch = dual.with_targets(batch)
         advantage = self._centred(batch)
         with torch.no_grad():
-            figures["dual"] = float(dual(batch))
-        figures |= {"residual": float(grad.abs().sum()), "solver_steps": steps}
-        return Evaluation(advantage, figures)
+            metrics["dual"] = float(dual(batch))
+        metrics |= {"residual": float(grad.abs().sum()), "solver_steps": steps}
+        return self._checked(Evaluation(batch, advantage, metrics), not temperature.updates)
 
     @torch.no_grad()
     def _centred(self, batch: Transitions) -> Tensor:
@@ -138,6 +191,23 @@ class NetworkCritic(Critic):
         return advantage - mean
 
 
+def make_critic(value_net: nn.Module, div: FDivergence, settings: Settings) -> Critic:
+    """An exact solver where the dual is convex, and else Adam."""
+    linear = isinstance(value_net, LinearValue) or is_table(value_net)
+    return (LinearCritic if linear else NetworkCritic)(value_net, div, settings)
+
+
+def grouped(batch: Transitions) -> Transitions:
+    """Where states and actions repeat, the dual must average within each pair."""
+    if batch.group is not None or batch.action.is_floating_point():
+        return batch
+    group = torch.zeros(len(batch), dtype=torch.long, device=batch.reward.device)
+    for column in (*leaves(batch.obs).values(), batch.action):
+        rows = column.unique(dim=0 if column.ndim > 1 else None, return_inverse=True)[1]
+        ids, group = (group * len(batch) + rows).unique(return_inverse=True)
+    return batch if len(ids) == len(batch) else replace(batch, group=group)
+
+
 def follow_scale(net: ScaledValue, target: Tensor, rate: float) -> None:
     """Keep the network's output in units of its targets, whatever the size of the rewards."""
     std, mean = map(float, torch.std_mean(target.double(), correction=0))
@@ -146,7 +216,7 @@ def follow_scale(net: ScaledValue, target: Tensor, rate: float) -> None:
         net.rescale(mean, float(net.scale) ** (1 - rate) * spread**rate)
 
 
-def _explained(advantage: Tensor, dual: DualLoss, batch: Transitions) -> Figures:
+def _explained(advantage: Tensor, dual: DualLoss, batch: Transitions) -> Metrics:
     """The share of the targets' variance that v foresaw, if they vary."""
     total = float(batch.pairs.average(targets(dual, batch)).double().var(correction=0))
     missed = float(advantage.double().var(correction=0))

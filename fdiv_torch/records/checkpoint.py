@@ -15,7 +15,7 @@ from fdiv_torch.records.files import replace_file
 
 NAME, BEST = "checkpoint.pt", "best.pt"
 FORMAT = "fdiv_torch.checkpoint"
-VERSION = 2
+VERSION = 3
 
 
 def save(path: Path, state: dict[str, Any]) -> None:
@@ -45,7 +45,7 @@ def load(path: Path) -> dict[str, Any]:
     if (version := state.get("format_version")) == 1:
         with unpacking(path):
             return _from_version_1(state)
-    if version != VERSION:
+    if version not in (2, VERSION):  # A learner renames the keys of version 2 as it loads them.
         raise RunError(
             f"{path}: format version {version} is newer than the {VERSION} that this release "
             "reads; upgrade fdiv-torch"
@@ -87,5 +87,6 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
         "seen": torch.tensor(counts["env_steps"]),
         "temperature.updates": torch.tensor(counts["iteration"]),
         "temperature.peak": critic["peak_eta"],
+        "first_value": torch.tensor(0.0),
     }
     return state | {"config": config, "learner": learner, "masked": False, "statistics": []}

@@ -14,8 +14,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams, text
 
-from fdiv_torch.config.files import to_toml
 from fdiv_torch.config.settings import Config
+from fdiv_torch.config.sources import to_toml
 
 PATTERN = "events.out.tfevents.*.fdiv"
 

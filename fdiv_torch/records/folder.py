@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from fdiv_torch.config.files import to_toml
 from fdiv_torch.config.settings import Config
+from fdiv_torch.config.sources import to_toml
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint, monitoring
 from fdiv_torch.records.files import claimed, new_folder, replace_file

@@ -9,6 +9,8 @@ import torch
 from fdiv_torch._math.checks import positive
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.solvers._adam import adam
+from fdiv_torch.solvers._jacobian import MAX_DENSE_CELLS as MAX_DENSE_CELLS
+from fdiv_torch.solvers._newton import MAX_PARAMETERS as MAX_PARAMETERS
 from fdiv_torch.solvers._newton import newton
 from fdiv_torch.transitions import Transitions
 

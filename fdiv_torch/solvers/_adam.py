@@ -1,68 +1,19 @@
 """Adam, with the step-size control that the dual needs."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.optim.adam import adam as torch_adam
 
 from fdiv_torch._math.trees import each
+from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.dual_steps import centre_baseline, dual_gradient, is_linear
+from fdiv_torch._nn.minibatches import endless_minibatches
+from fdiv_torch._nn.parameters import assign, flatten, gradient, trained
 from fdiv_torch.dual import DualLoss
-from fdiv_torch.solvers._parameters import (
-    assign,
-    centre_baseline,
-    dual_gradient,
-    flatten,
-    gradient,
-    is_linear,
-    trained,
-)
 from fdiv_torch.transitions import Transitions
 
 _ROUND = 10  # Steps between looks at the residual.
 _NETWORK_LR = 0.01
-_SETTINGS: dict[str, Any] = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-12, "weight_decay": 0}
-_SETTINGS |= {"fused": True, "amsgrad": False, "maximize": False}
-
-
-class ClippedAdam(nn.Module):
-    """PyTorch's fused Adam on one flat gradient, whose L1 norm is clipped first.
-
-    Without the clip, one row deep in the penalty would swamp the moments for hundreds of steps.
-    The functional form skips the bookkeeping of `torch.optim.Adam`, which costs more than the
-    step, and keeps the stored state the same across PyTorch releases.
-    """
-
-    mean: Tensor
-    square: Tensor
-    steps: Tensor
-
-    def __init__(self, moved: list[nn.Parameter], lr: float, clip: float = math.inf) -> None:
-        super().__init__()
-        self.moved, self.lr, self._clip = moved, lr, clip
-        self._sizes = [p.numel() for p in moved]
-        self.register_buffer("mean", torch.zeros_like(flatten(moved)))
-        self.register_buffer("square", self.mean.clone())
-        self.register_buffer("steps", self.mean.new_zeros((), dtype=torch.float32))
-
-    @torch.no_grad()
-    def step(self, grad: Tensor) -> None:
-        if self._clip < math.inf and (norm := float(grad.abs().sum())) > self._clip:
-            grad = grad * (self._clip / norm)
-        move, moments = torch.zeros_like(grad), ([self.mean], [self.square])
-        torch_adam([move], [grad], *moments, [], [self.steps], lr=self.lr, **_SETTINGS)
-        for p, part in zip(self.moved, move.split_with_sizes(self._sizes), strict=True):
-            p.add_(part if p.ndim == 1 else part.view_as(p))
-        torch.clear_autocast_cache()  # It holds half-precision copies of the old parameters.
-
-
-def endless_minibatches(
-    batch: Transitions, size: int, generator: torch.Generator | None
-) -> Iterator[Transitions]:
-    while True:
-        yield from batch.minibatches(size, generator)
 
 
 def adam(

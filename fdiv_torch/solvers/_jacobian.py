@@ -8,8 +8,8 @@ from torch.func import functional_call, grad, vmap
 
 from fdiv_torch._math.forms import inputs_for
 from fdiv_torch._math.trees import Obs, each
+from fdiv_torch._nn.parameters import is_table, trained
 from fdiv_torch.dual import DualLoss
-from fdiv_torch.solvers._parameters import is_table, trained
 from fdiv_torch.transitions import Transitions
 
 MAX_DENSE_CELLS = 200_000_000

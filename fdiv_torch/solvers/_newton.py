@@ -7,16 +7,10 @@ import torch
 from torch import Tensor
 
 from fdiv_torch._math.forms import terms
+from fdiv_torch._nn.dual_steps import is_linear, value_at_best_eta
+from fdiv_torch._nn.parameters import assign, flatten, gradient, trained
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.solvers._jacobian import jacobian
-from fdiv_torch.solvers._parameters import (
-    assign,
-    flatten,
-    gradient,
-    is_linear,
-    trained,
-    value_at_best_eta,
-)
 from fdiv_torch.transitions import Transitions
 
 MAX_PARAMETERS = 5_000

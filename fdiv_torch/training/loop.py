@@ -8,16 +8,16 @@ from typing import Any
 
 import torch
 
-from fdiv_torch.config.files import Source, gather
+from fdiv_torch.config.sources import Source, gather
 from fdiv_torch.data.reading import Source as LogSource
+from fdiv_torch.deploy.networks import EncoderFactory
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.envs.making import EnvFactory
 from fdiv_torch.records.folder import RunFolder
 from fdiv_torch.records.monitoring import Monitor, verdict
-from fdiv_torch.training.assembly import Objects, assemble
+from fdiv_torch.training.build import Objects, build_run
+from fdiv_torch.training.evaluator import Evaluator
 from fdiv_torch.training.interrupts import Interrupts
-from fdiv_torch.training.judging import Judge
-from fdiv_torch.training.networks import EncoderFactory
 from fdiv_torch.training.run import Run
 
 Callback = Callable[[dict[str, float]], bool | None]
@@ -60,8 +60,8 @@ def train(
     say = print if progress else lambda message: None
     with ExitStack() as stack:
         folder = RunFolder(out, resume, stack)
-        run, recipe = assemble(given, objects, folder, stack)
-        judge = stack.enter_context(closing(Judge(run, recipe, folder)))
+        run, recipe = build_run(given, objects, folder, stack)
+        evaluator = stack.enter_context(closing(Evaluator(run, recipe, folder)))
         folder.begin(run.config, run.state_dict())
         say(
             f"{'Resuming' if folder.stored else 'Starting'} in {folder.shown} at step {run.done}, "
@@ -71,15 +71,15 @@ def train(
         torch.set_num_threads(run.config.threads)
         monitor = Monitor(folder.path, run.config, run.clock, run.done, run.total, progress)
         with closing(monitor):
-            _iterate(run, folder, judge, monitor, callback)
-        summary = run.summary() | judge.summary()
+            _iterate(run, folder, evaluator, monitor, callback)
+        summary = run.summary() | evaluator.summary()
         folder.finish(summary)
     say(verdict(summary))
     return {**summary, "out": str(folder.shown)}
 
 
 def _iterate(
-    run: Run, folder: RunFolder, judge: Judge, monitor: Monitor, callback: Callback | None
+    run: Run, folder: RunFolder, evaluator: Evaluator, monitor: Monitor, callback: Callback | None
 ) -> None:
     saved = time.perf_counter()
     began = saved - run.counts["seconds"]
@@ -94,7 +94,7 @@ def _iterate(
                         run.record(run.improve(data), time.perf_counter() - began)
                         afterwards.callback(monitor.log, run.latest)
                         whole = True
-                    run.latest |= judge.figures()
+                    run.latest |= evaluator.metrics()
                 if callback is not None and callback(dict(run.latest)):
                     break
                 if time.perf_counter() - saved >= run.config.checkpoint_seconds:

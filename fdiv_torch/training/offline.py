@@ -7,12 +7,12 @@ from typing import Any
 from fdiv_torch.config.settings import Config
 from fdiv_torch.data.log import Hints, Log
 from fdiv_torch.data.reading import Source, read_log
+from fdiv_torch.deploy.networks import EncoderFactory
+from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.envs.seeding import GlobalStream
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning import OfflineLearner
-from fdiv_torch.training.networks import EncoderFactory
-from fdiv_torch.training.policy import Policy
 from fdiv_torch.training.run import Run
 
 _REPORTED = "held_out_td_error", "held_out_policy_loss", "effective_sample_size", "divergence"
@@ -58,13 +58,13 @@ class OfflineRun(Run):
         tick(self.learner.due)
 
     def improve(self, data: None) -> dict[str, float]:
-        figures = self.learner.update(self.generator())
+        metrics = self.learner.update(self.generator())
         self.counts["updates"] = int(self.learner.done)
-        return figures
+        return metrics
 
     def summary(self) -> dict[str, Any]:
-        figures = {key: self.latest[key] for key in _REPORTED if key in self.latest}
-        return super().summary() | figures | {"log": self._log.facts}
+        metrics = {key: self.latest[key] for key in _REPORTED if key in self.latest}
+        return super().summary() | metrics | {"log": self._log.facts}
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"fingerprint": self._log.fingerprint}

@@ -11,6 +11,8 @@ import torch
 from gymnasium import Env
 
 from fdiv_torch.config.settings import Config
+from fdiv_torch.deploy.networks import EncoderFactory, make_value
+from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.envs import TabularModel
 from fdiv_torch.envs.checked import running_moments
@@ -19,9 +21,7 @@ from fdiv_torch.envs.making import Recipe
 from fdiv_torch.envs.workers import Workers
 from fdiv_torch.learning import Learner, TableLearner
 from fdiv_torch.models import TablePolicy
-from fdiv_torch.training.collection import Collector, Rollout
-from fdiv_torch.training.networks import EncoderFactory, make_value
-from fdiv_torch.training.policy import Policy
+from fdiv_torch.training.rollout import Collector, Rollout
 from fdiv_torch.training.run import Run
 
 _WINDOW = 20  # Episodes in mean_return.
@@ -92,22 +92,22 @@ class OnlineRun(Run):
         device = self.policy.device
         if device.type != "cpu":
             batch, mask = batch.to(device), None if mask is None else mask.to(device)
-        figures = self.learner.update(batch, mask, self.generator())
+        metrics = self.learner.update(batch, mask, self.generator())
         self.policy.masked |= mask is not None
         self.counts["env_steps"] += len(batch)
         self.counts["episodes"] += len(episodes)
         self._recent.extend(episodes)
-        figures["mean_reward"] = float(batch.reward.mean())
+        metrics["mean_reward"] = float(batch.reward.mean())
         if self._recent:
             means = map(fmean, zip(*self._recent, strict=True))
-            figures["mean_return"], figures["mean_length"] = means
+            metrics["mean_return"], metrics["mean_length"] = means
         # The model knows nothing of masks, so it would score a policy that never acted.
         if self._model is not None and mask is None:
             with torch.no_grad():
                 every: Any = self.policy.distribution([torch.arange(self._model.shape[0])], None)
             reward = self._model.average_reward(every.logits.cpu().double().softmax(1))
-            figures |= {"average_reward": reward, "score": self._model.scaled(reward)}
-        return figures
+            metrics |= {"average_reward": reward, "score": self._model.scaled(reward)}
+        return metrics
 
     def summary(self) -> dict[str, Any]:
         summary = super().summary()

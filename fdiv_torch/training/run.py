@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.config.settings import Config
-from fdiv_torch.envs.spaces import describe_both
+from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.learning.base import BaseLearner
-from fdiv_torch.learning.settings import Settings
-from fdiv_torch.training.policy import Policy
+from fdiv_torch.spaces.structure import describe_both
 
 _COUNTS = "iteration", "env_steps", "seconds", "episodes", "skipped_updates"
 
@@ -59,19 +59,19 @@ class Run(ABC):
 
     @abstractmethod
     def improve(self, data: Any) -> dict[str, float]:
-        """Learn from `data`, move the counts on, and return figures to log."""
+        """Learn from `data`, move the counts on, and return metrics to log."""
 
     def generator(self) -> torch.Generator:
         """A stream for one iteration's minibatches."""
         return torch.Generator().manual_seed(int(self.rng.integers(2**63)))
 
-    def record(self, figures: dict[str, float], seconds: float) -> None:
+    def record(self, metrics: dict[str, float], seconds: float) -> None:
         """End an iteration, and put its row of metrics in `latest`."""
         counts = self.counts
         counts["iteration"] += 1
-        counts["skipped_updates"] += figures.pop("skipped", 0)
+        counts["skipped_updates"] += metrics.pop("skipped", 0)
         counts["seconds"] = seconds
-        self.latest = {**counts, **figures, "steps_per_second": self.done / seconds}
+        self.latest = {**counts, **metrics, "steps_per_second": self.done / seconds}
 
     def summary(self) -> dict[str, Any]:
         """How the run stands."""
@@ -100,9 +100,7 @@ class Run(ABC):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.policy.restore(state)
-        # What version 1 did not have starts afresh.
-        fresh = self.learner.state_dict() if state["format_version"] == 1 else {}
-        self.learner.load_state_dict(fresh | state["learner"])
+        self.learner.load_state_dict(state["learner"])
         self.counts, self.latest = state["counts"], state["latest"]
         self.statistics = state["statistics"]
         self.rng.bit_generator.state = json.loads(state["rng"])

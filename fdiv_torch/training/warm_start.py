@@ -6,7 +6,8 @@ import torch
 
 from fdiv_torch.config.settings import Config
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.logs.cloning import BARRED
+from fdiv_torch.learning.behaviour_cloning import BARRED
+from fdiv_torch.learning.migration import current_keys
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint
 from fdiv_torch.training.run import Run
@@ -14,7 +15,10 @@ from fdiv_torch.training.run import Run
 _SHAPE = "model", "hidden", "activation", "features", "bandwidth"
 _TASK = "env", "env_kwargs", "wrappers"
 # Of a learner: the value function, and how gently a policy that is this far on should move.
-_LEARNED = "critic.dual.value_net.", "actor.brake", "largest_reward"
+_LEARNED = (
+    *("algorithm.critic.dual.value_net.", "algorithm.critic.largest_reward"),
+    *("algorithm.lr_scale", "largest_reward"),
+)
 _COUNTED = "counts.", "value", "legal", "spread"  # A table's model of its task.
 _SETTLED = 100_000  # The rows that a policy counts as having seen, if its file does not say.
 _UNLIKELY = -3.0  # A logit.
@@ -62,7 +66,7 @@ class WarmStart:
             if self._config.data and isinstance(run.policy.net, NetworkPolicy):
                 _reopen(run.policy.net)
             own, stored = run.learner.state_dict(), self.state.get("learner", {})
-            own |= {key: stored[key] for key in own.keys() & stored if key.startswith(wanted)}
+            own |= {k: v for k, v in current_keys(stored, own).items() if k.startswith(wanted)}
             if run.config.model != "table":
                 own["seen"] = stored.get("seen", torch.tensor(_SETTLED))
             run.learner.load_state_dict(own)

@@ -1,0 +1,34 @@
+"""The public names of `fdiv_torch`."""
+
+from fdiv_torch.bandit import BanditAgent
+from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
+from fdiv_torch.dual import DualLoss
+from fdiv_torch.improvement import (
+    categorical_policy_loss,
+    gaussian_policy_loss,
+    policy_loss,
+    reweight_table,
+)
+from fdiv_torch.objectives import msda, msdbe, msdtde
+from fdiv_torch.reweighting import reweight
+from fdiv_torch.solvers import ConvergenceWarning, solve_dual
+from fdiv_torch.transitions import Transitions
+
+__all__ = [
+    "AlphaDivergence",
+    "BanditAgent",
+    "ConvergenceWarning",
+    "DualLoss",
+    "FDivergence",
+    "JensenShannon",
+    "Transitions",
+    "categorical_policy_loss",
+    "gaussian_policy_loss",
+    "msda",
+    "msdbe",
+    "msdtde",
+    "policy_loss",
+    "reweight",
+    "reweight_table",
+    "solve_dual",
+]

@@ -1,0 +1,1 @@
+"""Optimiser and parameter helpers that `solvers` and `learning` share. Private."""

@@ -1,0 +1,59 @@
+"""What an optimiser needs of a `DualLoss`, beside its value."""
+
+import torch
+from torch import Tensor, nn
+
+from fdiv_torch._math.forms import state_values, terms
+from fdiv_torch._math.trees import Obs
+from fdiv_torch._nn.parameters import assign, flatten, gradient, is_table, trained
+from fdiv_torch.dual import DualLoss
+from fdiv_torch.transitions import Transitions
+
+
+def dual_gradient(
+    dual: DualLoss, batch: Transitions, eta: Tensor | float, parameters: list[nn.Parameter]
+) -> Tensor:
+    """The gradient of `dual(batch, eta)`, without the cost of its value: f*' is the weight."""
+    advantage, source = terms(dual, batch)
+    weight = dual.conjugate.weight(batch.pairs.counted(advantage.detach()) / eta)
+    return gradient(batch.pairs.expect(weight * advantage) + source, parameters)
+
+
+def value_at_best_eta(dual: DualLoss, advantage: Tensor, batch: Transitions) -> tuple[float, float]:
+    """The dual without its source term, were these the advantages, and its η."""
+    eta, conjugate = dual.eta, dual.conjugate
+    if dual.bound is not None:
+        eta = conjugate.eta_at_bound(advantage, batch.pairs, dual.bound, eta)
+    return float(conjugate.expected(advantage, batch.pairs, eta, dual.bound)), float(eta)
+
+
+@torch.no_grad()
+def is_linear(dual: DualLoss, obs: Obs) -> bool:
+    """Whether the values at `obs` move along a line when the parameters do."""
+    parameters = trained(dual.value_net)
+    if not parameters or is_table(dual.value_net):
+        return True
+    start = flatten(parameters)
+    direction = torch.randn(len(start), generator=torch.Generator().manual_seed(0)).to(start)
+    values = []
+    try:
+        for distance in (1, -1, 3):
+            assign(parameters, start + distance * direction * start.abs().max().clamp(min=1))
+            values.append(state_values(dual.value_net, obs).clone())
+    finally:
+        assign(parameters, start)
+    middle, left, right = values
+    rounding = torch.finfo(start.dtype).eps ** 0.5 * torch.stack(values).abs().max()
+    return bool((left + right - 2 * middle).abs().max() <= rounding)
+
+
+@torch.no_grad()
+def centre_baseline(dual: DualLoss, batch: Transitions) -> None:
+    """Move λ to the mean advantage, unless that is worse: rewards may sit far from 0."""
+    if dual.baseline is None or not dual.baseline.requires_grad:
+        return
+    advantage, _ = terms(dual, batch)
+    mean = batch.pairs.expect(advantage)
+    here, there = (value_at_best_eta(dual, a, batch)[0] for a in (advantage, advantage - mean))
+    if there + mean < here:
+        dual.baseline.add_(mean)

@@ -1,0 +1,1 @@
+"""The saved policy: loading, evaluation, export and video. `training` has the public names."""

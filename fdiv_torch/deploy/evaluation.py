@@ -1,0 +1,60 @@
+"""Measuring a trained policy."""
+
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fdiv_torch.config.literals import unpack
+from fdiv_torch.config.settings import Config
+from fdiv_torch.deploy.adapt_spaces import adapted
+from fdiv_torch.deploy.episodes import MAX_STEPS, play
+from fdiv_torch.deploy.loading import Folder, from_state
+from fdiv_torch.deploy.networks import EncoderFactory
+from fdiv_torch.deploy.video import Film
+from fdiv_torch.envs.checked import CheckedEnv
+from fdiv_torch.envs.copies import make_copy
+from fdiv_torch.envs.making import EnvFactory, Recipe
+from fdiv_torch.errors import RunError
+from fdiv_torch.records import checkpoint
+
+
+def evaluate(
+    folder: Folder,
+    episodes: int = 10,
+    *,
+    env: str | EnvFactory | None = None,
+    deterministic: bool = True,
+    max_steps: int = MAX_STEPS,
+    seed: int = 0,
+    best: bool = False,
+    encoder: str | EncoderFactory | None = None,
+    video: Folder | None = None,
+) -> dict[str, Any]:
+    """Play a run's policy, on its own environment unless `env` is given, inside its wrappers.
+
+    `best` and `encoder` are as for `load_policy`. `video` is an .mp4 or .gif file to write.
+
+    Returns:
+        `returns`, one for each episode, their `mean_return` and `std_return`, the `mean_length`,
+        and how many episodes were `capped` at `max_steps`.
+    """
+    if episodes < 1 or max_steps < 1 or seed < 0:
+        raise RunError("episodes and max_steps must be at least 1, and seed at least 0")
+    path = checkpoint.locate(folder, best)
+    state = checkpoint.load(path)
+    with checkpoint.unpacking(path):
+        config = Config(**state["config"])
+    recipe = Recipe(env or config.env, unpack(config.env_kwargs), config.wrappers)
+    if env not in (None, config.env) and (config.env or not recipe.fits()):
+        recipe.kwargs = {}  # They were meant for another environment.
+    with ExitStack() as stack:
+        film = None if video is None else stack.enter_context(Film(Path(video).expanduser()))
+        world = stack.enter_context(closing(make_copy(recipe, config.seed, 0, filmed=bool(film))))
+        with checkpoint.unpacking(path):
+            state = adapted(state, world, clipped=True)
+        policy, _, statistics = from_state(path, state, encoder, imports=True)
+        checked = CheckedEnv(world)
+        checked.restore(statistics, frozen=True)
+        watch = partial(film.shoot, world) if film else lambda: None
+        return play(policy, checked, episodes, seed, deterministic, max_steps, watch)

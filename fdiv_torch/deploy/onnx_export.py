@@ -1,0 +1,124 @@
+"""A policy as an ONNX model."""
+
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import Space, spaces
+from torch import Tensor, nn
+
+from fdiv_torch._imports import extra
+from fdiv_torch.deploy.loading import Folder, Saved, load
+from fdiv_torch.deploy.networks import EncoderFactory
+from fdiv_torch.deploy.policy import Policy
+from fdiv_torch.errors import RunError
+from fdiv_torch.records.files import replace_file
+from fdiv_torch.spaces.structure import MASK, has_mask, simple_parts
+
+
+def export(
+    folder: Folder,
+    file: Folder,
+    *,
+    best: bool = False,
+    encoder: str | EncoderFactory | None = None,
+    masks: bool | None = None,
+) -> None:
+    """Write an ONNX model that gives `policy.act` for each row of a batch of any size.
+
+    It takes `obs` as the environment gives them, and returns `action` as `env.step` takes them. A
+    Dict or Tuple has an input or an output for each part, named by its keys.
+
+    Args:
+        folder, best, encoder: as for `load_policy`.
+        file: where the model goes.
+        masks: whether it takes `action_mask` too, an int8 that is 1 for each legal option. By
+            default it does if the environment gave masks in training.
+    """
+    write(load(folder, best, encoder, imports=False), Path(file), masks)
+
+
+def write(saved: Saved, path: Path, masks: bool | None) -> None:
+    """`export`, for a policy that is loaded already."""
+    extra("onnxscript", "export", "export")
+    policy = saved.alone()
+    if path.suffix.lower() != ".onnx":  # Lest it replace a checkpoint.
+        raise RunError(f"{path}: the model must be named .onnx")
+    if masks and not policy.actions.choices:
+        raise RunError(f"masks need discrete actions, not {policy.action_space}")
+    inputs = _names(policy.observation_space, "obs")
+    example = policy.observations.blank(3)
+    if not has_mask(policy.observation_space) and (policy.masked if masks is None else masks):
+        inputs.append(MASK)
+        example.append(torch.ones(3, sum(policy.actions.choices), dtype=torch.int8))
+    outputs = [f"action.{n}" if n in inputs else n for n in _names(policy.action_space, "action")]
+    with _hushed():
+        program = _converted(_Deployed(policy, inputs).eval(), example)
+    _rename(program.model.graph, inputs + outputs)
+    replace_file(path.expanduser(), program.model_proto.SerializeToString())
+
+
+def _converted(module: nn.Module, example: list[Tensor]) -> Any:
+    """Left to trace by itself, the exporter would fix the batch size in silence if that helped."""
+    free, named = (([{0: rows}] * len(example),) for rows in (torch.export.Dim.DYNAMIC, "batch"))
+    for strict in (False, True):  # Only the slower, strict tracer can follow `len(obs)`.
+        try:
+            traced = torch.export.export(module, (example,), dynamic_shapes=free, strict=strict)
+            return torch.onnx.export(traced, dynamic_shapes=named, verbose=False)
+        except Exception as error:
+            failure = error
+    cause = str(failure.__cause__ or failure).strip().partition("\n")[0]
+    raise RunError(
+        f"the policy cannot be exported; does torch.export take its encoder? {cause}"
+    ) from failure
+
+
+def _rename(graph: Any, names: list[str]) -> None:
+    """Name the inputs and outputs. A key such as "view" may be the name of an inner value too."""
+    inner = [value for node in graph for value in node.outputs]
+    for value in (*graph.initializers.values(), *inner):
+        if value.name in names:
+            value.name = f"inner/{value.name}"
+    for value, name in zip((*graph.inputs, *graph.outputs), names, strict=True):
+        value.name = name
+
+
+class _Deployed(nn.Module):
+    def __init__(self, policy: Policy, names: list[str]) -> None:
+        super().__init__()
+        self.policy, self.names = policy, names
+        self.dtypes = [torch.from_numpy(np.zeros(0, p.dtype)).dtype for p in policy.actions.parts]
+
+    def forward(self, inputs: list[Tensor]) -> tuple[Tensor, ...]:
+        policy, actions = self.policy, self.policy.actions
+        given = [
+            x for name, x in zip(self.names, inputs, strict=True) if name.split(".")[0] == MASK
+        ]
+        mask = actions.batch_mask(given) if given and actions.choices else None
+        choice = policy.distribution(inputs[: len(policy.observations.parts)], mask).mode
+        return tuple(map(Tensor.to, actions.decode(choice), self.dtypes))
+
+
+def _names(space: Space, whole: str) -> list[str]:
+    """Keys joined by dots. What has no key to begin with is named after the `whole`."""
+    keyed = isinstance(space, spaces.Dict)
+    paths = (path if keyed else (whole, *path) for path, _ in simple_parts(space))
+    return [".".join(map(str, path)) for path in paths]
+
+
+@contextmanager
+def _hushed() -> Iterator[None]:
+    """The exporter warns of its own internals, about which a user can do nothing."""
+    level = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        logging.disable(level)

@@ -1,1 +1,0 @@
-"""Learning from a fixed log: the parts of `OfflineLearner`."""

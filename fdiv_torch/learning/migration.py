@@ -1,0 +1,36 @@
+"""A released learner's `state_dict`, under today's keys."""
+
+from typing import Any
+
+from torch import nn
+
+# The start of a released key, and what it became. The first that the learner has is taken.
+_RENAMED = [
+    ("actor.brake", "algorithm.lr_scale"),
+    ("actor.floor", "algorithm.actor.log_std_floor"),
+    ("first_value", "algorithm.critic.first_value"),
+    ("largest_reward", "algorithm.critic.largest_reward"),
+    ("cloner.", "actor."),
+    ("critic.cloner.", "critic.actor."),
+    ("", "algorithm."),
+    ("", ""),
+]
+
+
+def current_keys(released: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """The entries of `released` that a learner whose state is `own` still has a use for."""
+    return {
+        name: value
+        for key, value in released.items()
+        for old, new in _RENAMED
+        if key.startswith(old) and (name := new + key.removeprefix(old)) in own
+    }
+
+
+def rename_released_keys(learner: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """A hook for `load_state_dict`. What a released state lacks stays as the learner has it."""
+    if prefix + "first_value" not in state and prefix + "cloner.optimizer.steps" not in state:
+        return
+    released = {k.removeprefix(prefix): state.pop(k) for k in [*state] if k.startswith(prefix)}
+    own = learner.state_dict()
+    state.update({prefix + k: v for k, v in (own | current_keys(released, own)).items()})

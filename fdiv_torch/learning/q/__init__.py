@@ -1,0 +1,1 @@
+"""Fitting Q(s, a) to transitions from an older policy."""

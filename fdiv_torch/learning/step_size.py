@@ -1,0 +1,59 @@
+"""How far an update goes: the temperature η, and the number of gradient steps."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from fdiv_torch.config.hyperparameters import Settings
+from fdiv_torch.divergences import FDivergence, slope_at
+from fdiv_torch.improvement import policy_loss
+
+_FADE = 0.9  # Of the peak, at each update. Else one outlier would hold η up for good.
+
+
+def eta_for_spread(spread: float, bound: float, div: FDivergence) -> float:
+    """To second order the divergence is var(A)/(2·η²·f''(1)).
+
+    Unlike the exact η, this one does not hang on the few luckiest rows.
+    """
+    return spread / math.sqrt(2 * bound * float(div.f_second(torch.ones((), dtype=torch.float64))))
+
+
+def sampled_divergence(log_prob: Tensor, old_log_prob: Tensor, div: FDivergence) -> float:
+    """D_f(new ‖ old), from actions that the old policy chose."""
+    tangent = torch.full_like(old_log_prob, slope_at(div, 1.0))  # Taken off f, for less noise.
+    return float(policy_loss(log_prob, old_log_prob, tangent, div, 1.0)) + float(tangent[0])
+
+
+def gradient_steps(usual: int, size: float, growth: float) -> int:
+    """For a batch of `size` times `iteration_steps` rows. A grown one gets fewer epochs."""
+    return round(usual * max(size / growth ** (1 / 3), 1))
+
+
+class Temperature(nn.Module):
+    """A given η that decays, or else the η that a bound asks for. Either has a floor."""
+
+    updates: Tensor
+    peak: Tensor
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self._settings = settings
+        self.register_buffer("updates", torch.tensor(0))
+        self.register_buffer("peak", torch.tensor(0.0))
+
+    @property
+    def given(self) -> float | None:
+        """This update's η, or None under a bound."""
+        s = self._settings
+        return s.eta and s.eta * max(s.eta_decay ** int(self.updates), s.eta_floor, 1e-12)
+
+    def floored(self, eta: float) -> float:
+        """The η to use where the bound asks for `eta`."""
+        return max(eta, self._settings.eta_floor * float(self.peak))
+
+    def advance(self, eta: float) -> None:
+        """End an update that used `eta`."""
+        self.updates += 1
+        self.peak.fill_(min(max(eta, _FADE * float(self.peak)), 1e38))

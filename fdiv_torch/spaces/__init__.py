@@ -1,0 +1,1 @@
+"""Gymnasium's spaces to tensors and back. Private."""

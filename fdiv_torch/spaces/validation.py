@@ -1,0 +1,104 @@
+"""The one check that every observation passes, in training, in evaluation and in `act`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from fdiv_torch.spaces.structure import Path, children, options, simple_parts
+
+
+class Fault(ValueError):
+    """Something that an environment returned cannot be used. The caller says at which step."""
+
+
+class Reader:
+    """Takes an observation apart, into a fresh array for each simple part of its space.
+
+    It is blind to the bounds of a Box, which few environments keep.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._parts = [(path, _checker(part, path)) for path, part in simple_parts(space)]
+        self._tuples = _tuple_lengths(space, ())
+
+    def __call__(self, obs: Any) -> list[np.ndarray]:
+        parts = [check(_find(obs, path) if path else obs) for path, check in self._parts]
+        for path, length in self._tuples:
+            if (found := len(_find(obs, path))) != length:
+                raise Fault(f"{_name(path)} has {found} parts, but its space has {length}")
+        return parts
+
+
+def _tuple_lengths(space: Space, path: Path) -> list[tuple[Path, int]]:
+    own = [(path, len(space))] if isinstance(space, spaces.Tuple) and len(space) else []
+    return own + [x for key, part in children(space) for x in _tuple_lengths(part, (*path, key))]
+
+
+def _name(path: Path) -> str:
+    return "observation" + "".join(f"[{key!r}]" for key in path)
+
+
+def _find(obs: Any, path: Path) -> Any:
+    try:
+        for key in path:
+            obs = obs[key]
+    except (KeyError, IndexError, TypeError):
+        raise Fault(f"{_name(path)} is missing") from None
+    return obs
+
+
+def _checker(space: Space, path: Path) -> Callable[[Any], np.ndarray]:
+    name, shape, dtype = _name(path), space.shape, np.dtype(space.dtype)
+    assert shape is not None
+
+    def array(value: Any, dtype: Any) -> np.ndarray:
+        try:
+            found = np.array(value, dtype)
+        except (TypeError, ValueError, OverflowError, RuntimeError):
+            found = None
+        if found is None or value is None or found.dtype.kind not in "biuf":
+            raise Fault(f"{name} should be numbers of shape {shape}, but is {value!r:.80}")
+        if found.shape != shape:
+            raise Fault(f"{name} has shape {found.shape}, but its space has {shape}")
+        return found
+
+    if dtype.kind == "f":
+        # Vectors are kept in float64, which holds small differences on a large offset.
+        wide = np.float64 if len(shape) < 2 else np.promote_types(dtype, np.float32)
+
+        def reals(value: Any) -> np.ndarray:
+            found = array(value, wide)
+            if not math.isfinite(np.vdot(found, found)) and not np.isfinite(found).all():
+                raise Fault(f"{name} is NaN or infinite")
+            return found
+
+        return reals
+
+    def whole(value: Any) -> np.ndarray:
+        found = array(value, None)
+        if found.dtype == dtype:
+            return found
+        with np.errstate(invalid="ignore"):
+            exact = found.astype(dtype)
+        if (exact != found).any():
+            wrong = found[exact != found].flat[0]
+            raise Fault(f"{name} holds {wrong}, which its space's dtype {dtype} cannot")
+        return exact
+
+    if isinstance(space, spaces.Box):
+        return whole
+    least, count = (part.reshape(shape) for part in options(space))
+    first, last = int(least.max()), int((least + count).min()) - 1
+
+    def chosen(value: Any) -> np.ndarray:
+        if type(value) in (int, np.int64) and not shape and first <= value <= last:
+            return np.array(value, dtype)  # The common case, kept cheap.
+        found = whole(value)
+        if ((found < least) | (found >= least + count)).any():
+            raise Fault(f"{name} is outside its space: {found.tolist()!r:.80} is not in {space}")
+        return found
+
+    return chosen

@@ -1,0 +1,121 @@
+"""From settings and Python objects to a run: new, warm-started or restored."""
+
+from contextlib import ExitStack, closing, suppress
+from os import PathLike
+from typing import Any, NamedTuple
+
+from gymnasium import Env
+
+from fdiv_torch.config.literals import unpack
+from fdiv_torch.config.settings import Config
+from fdiv_torch.data.reading import Source
+from fdiv_torch.deploy.adapt_spaces import adapted
+from fdiv_torch.deploy.networks import EncoderFactory, find_encoder
+from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
+from fdiv_torch.envs.copies import make_copy
+from fdiv_torch.envs.making import EnvFactory, Recipe
+from fdiv_torch.errors import RunError
+from fdiv_torch.records import checkpoint
+from fdiv_torch.records.folder import RunFolder
+from fdiv_torch.spaces.structure import rebuild, require_same
+from fdiv_torch.training.offline import OfflineRun, find_log
+from fdiv_torch.training.online import OnlineRun
+from fdiv_torch.training.resolve_config import new_config, require_device, resumed_config
+from fdiv_torch.training.run import Run
+from fdiv_torch.training.warm_start import WarmStart
+
+
+class Objects(NamedTuple):
+    """The arguments of `train` that may be Python objects, which no config can hold."""
+
+    env: str | EnvFactory | None
+    divergence: str | FDivergence | None
+    encoder: str | EncoderFactory | None
+    data: Source | None
+
+    def as_settings(self) -> dict[str, Any]:
+        """What a config can record of them."""
+        marks = {"env": "", "divergence": "custom", "encoder": "custom", "data": "custom"}
+        given = {key: value for key in marks if (value := getattr(self, key)) is not None}
+        settings = {k: v if isinstance(v, str | PathLike) else marks[k] for k, v in given.items()}
+        if type(self.divergence) is AlphaDivergence:
+            return settings | {"divergence": "alpha", "alpha": self.divergence.alpha}
+        return settings
+
+    def resolved(self, config: Config) -> tuple[FDivergence, EncoderFactory | None]:
+        """The divergence and the encoder of a run."""
+        return _divergence(config, self.divergence), find_encoder(config, self.encoder)
+
+
+def build_run(
+    given: dict[str, Any], objects: Objects, folder: RunFolder, stack: ExitStack
+) -> tuple[Run, Recipe]:
+    """The run, whose environments `stack` will close, and how to make another of those."""
+    config, stored, warm = None, folder.stored, None
+    if stored is not None:
+        with checkpoint.unpacking(folder.path / checkpoint.NAME):
+            before, counts = Config(**stored["config"]), dict(stored["counts"])
+        config = resumed_config(before, given, counts)
+        given = dict(config)
+    elif given.get("init_from"):
+        warm = WarmStart(given["init_from"])
+        given = warm.settings(given)
+    require_device(given.get("device", "cpu"))
+    source = objects.env or given.get("env", "")
+    recipe = Recipe(source, unpack(given.get("env_kwargs", {})), given.get("wrappers", ()))
+    earlier = stored or (warm and warm.state)
+
+    def made() -> Env:
+        """The first copy, which must suit what was learned before."""
+        with ExitStack() as checking:
+            env = checking.enter_context(closing(make_copy(recipe, given.get("seed", 0), 0)))
+            if warm:
+                warm.state = adapted(warm.state, env)
+            elif stored:
+                require_same(env, stored["spaces"])
+            checking.pop_all()
+        return env
+
+    run: Run
+    if given.get("data"):
+        spaces = earlier and tuple(map(rebuild, earlier["spaces"]))
+        if source:
+            with closing(made()) as env:
+                spaces = env.observation_space, env.action_space
+        elif given.get("eval_every"):
+            raise RunError("eval_every measures returns, which a log cannot: give env as well")
+        found = None
+        if warm and not source and warm.state["config"].get("data"):
+            with suppress(RunError):  # A newer log may show more than the old spaces hold.
+                wider = find_log(given, objects.data, None)
+                warm.state, found = adapted(warm.state, wider[0]), wider
+        log, where = found or find_log(given, objects.data, spaces)
+        config = config or new_config(
+            given, log.observation_space, log.action_space, len(log.batch)
+        )
+        config = config.model_copy(update={"data": where})
+        run = OfflineRun(config, log, *objects.resolved(config))
+    else:
+        with ExitStack() as probing:
+            env = probing.enter_context(closing(made()))
+            config = config or new_config(given, env.observation_space, env.action_space)
+            if min(config.workers, config.num_envs) > 1:
+                probing.close()  # The workers make their own.
+            stack.push(probing.pop_all())
+        run = OnlineRun(config, recipe, env, *objects.resolved(config), stack)
+    if stored is not None:
+        with checkpoint.unpacking(folder.path / checkpoint.NAME):
+            run.load_state_dict(stored)
+    elif warm is not None:
+        warm.apply(run)
+    return run, recipe
+
+
+def _divergence(config: Config, custom: object) -> FDivergence:
+    if config.divergence == "alpha":
+        return AlphaDivergence(config.alpha)
+    if config.divergence == "jensen_shannon":
+        return JensenShannon()
+    if not isinstance(custom, FDivergence):
+        raise RunError("divergence is custom: pass it from Python, as train(..., divergence=...)")
+    return custom

@@ -1,0 +1,110 @@
+"""From what the user gave to a complete config, with everything refused that cannot work."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import torch
+from gymnasium import Space, spaces
+
+from fdiv_torch.config.settings import Config, resolve
+from fdiv_torch.errors import RunError
+from fdiv_torch.solvers import MAX_DENSE_CELLS, MAX_PARAMETERS
+from fdiv_torch.spaces.observations import is_picture
+from fdiv_torch.spaces.structure import describe_both, simple_parts
+
+MAX_TABLE_CELLS = 20_000_000
+MAX_NETWORK_WEIGHTS = 50_000_000
+_LEAST_UPDATES, _PASSES, _TABLE_UPDATES = 3000, 10, 1000
+_FREE_ON_RESUME = (
+    *("steps", "checkpoint_seconds", "threads", "workers", "device"),
+    *("eval_every", "eval_episodes", "init_from", "data", "updates"),
+)
+
+
+def new_config(
+    settings: Mapping[str, Any], observations: Space, actions: Space, rows: int = 0
+) -> Config:
+    """The config of a new run on these spaces, and on a log of that many `rows` if it has one."""
+    both = observations, actions
+    describe_both(*both)
+    tabular = all(isinstance(space, spaces.Discrete) for space in both)
+    model, encoder = settings.get("model", "auto"), settings.get("encoder", "auto")
+    if model == "auto":
+        model = "table" if tabular and encoder in ("auto", "flat") else "mlp"
+    if model == "table" and not tabular:
+        raise RunError("model table needs Discrete observations and actions: set model to mlp")
+    parts = [part for _, part in simple_parts(both[0])]
+    pictures = [p for p in parts if model == "mlp" and encoder != "flat" and is_picture(p)]
+    config = resolve(settings, model, bool(pictures))
+    pixels, numbers = (sum(map(spaces.flatdim, some)) for some in (pictures, parts))
+    if config.own_encoder:
+        numbers = sum(math.prod(part.shape or ()) for part in parts)
+    room = _check_sizes(config, numbers - pixels, pixels, spaces.flatdim(both[1]))
+    if config.data:
+        usual = max(_LEAST_UPDATES, _PASSES * rows // config.minibatch)
+        usual = _TABLE_UPDATES if model == "table" else usual
+        return config.model_copy(update={"updates": config.updates or usual})
+    return config.model_copy(update={"growth": min(config.growth, room)})
+
+
+def require_device(name: str) -> None:
+    """Refuse a device that PyTorch does not know, or that this machine lacks."""
+    try:
+        float(torch.zeros((), dtype=torch.float64, device=name))
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0][:100]
+        raise RunError(f"device {name!r} is not available ({cause}): set device to cpu") from None
+
+
+def _check_sizes(config: Config, inputs: int, pixels: int, outputs: int) -> float:
+    """Return how many times larger a batch could be."""
+
+    def limit(what: str, size: int, most: int, remedy: str) -> None:
+        if size > most:
+            raise RunError(f"{size:,} {what} are past the limit of {most:,}: {remedy}")
+
+    if config.model == "table":
+        remedy = "describe states as MultiDiscrete or Box, for a network"
+        limit("table cells", inputs * outputs, MAX_TABLE_CELLS, remedy)
+        if config.solver == "newton":
+            limit("parameters for newton", inputs, MAX_PARAMETERS, "use solver adam")
+        width = outputs
+    else:
+        sizes = [1 if config.own_encoder else inputs, *config.hidden, outputs]
+        weights = sum(a * b for a, b in pairwise(sizes))
+        limit(
+            "network weights", weights, MAX_NETWORK_WEIGHTS, "use smaller hidden layers or inputs"
+        )
+        width = max(
+            *sizes, inputs + pixels // 4, config.features if config.model == "fourier" else 0
+        )
+    rows = min(config.iteration_steps, config.steps)
+    limit("numbers in a batch", rows * width, MAX_DENSE_CELLS, "lower iteration_steps")
+    return MAX_DENSE_CELLS / (rows * width)
+
+
+def resumed_config(stored: Config, settings: Mapping[str, Any], counts: dict[str, Any]) -> Config:
+    """The config of a resumed run. It may not differ from the stored one in what is learned."""
+    for key, value in settings.items():
+        before = getattr(stored, key)
+        if key == "env_kwargs":
+            value = {**before, **value}
+        unset = value is None or (key, value) == ("model", "auto")
+        unset |= key == "encoder" and stored.own_encoder and value not in ("auto", "flat")
+        if not unset and key not in _FREE_ON_RESUME and value != before:
+            raise RunError(
+                f"{key} = {value!r} conflicts with the checkpoint, which has {before!r}: leave it "
+                "out, or start a new run"
+            )
+    free = {key: settings[key] for key in _FREE_ON_RESUME if settings.get(key) is not None}
+    for key in ("steps", "workers") if stored.data else ("data", "updates"):
+        if free.get(key, before := getattr(stored, key)) != before:
+            source = "a log, for a number of updates" if stored.data else "an environment"
+            raise RunError(f"{key} conflicts with the checkpoint, which learns from {source}")
+    config = stored.model_copy(update=free | {"data": free.get("data") or stored.data})
+    key, done = ("updates", counts["updates"]) if stored.data else ("steps", counts["env_steps"])
+    if (total := getattr(config, key)) < min(done, getattr(stored, key)):
+        raise RunError(f"{key} = {total} conflicts with the {done} already taken")
+    return config
