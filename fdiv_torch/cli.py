@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import tyro
 
+from fdiv_torch.config.literals import keyword_arguments
 from fdiv_torch.config.settings import DEFAULTS, KEYS, Config
 from fdiv_torch.config.sources import from_flags, shipped
 from fdiv_torch.errors import RunError
+
+_TRACEBACK = "--traceback"
 
 
 def _text(**options: Any) -> Any:
@@ -65,6 +68,7 @@ def evaluate(
     /,
     episodes: int = 10,
     env: str | None = None,
+    env_kwargs: str = "",
     stochastic: bool = False,
     max_steps: int = 10_000,
     seed: int = 0,
@@ -78,6 +82,7 @@ def evaluate(
         folder: The run's folder.
         episodes: How many to play.
         env: Play this environment in place of the run's own.
+        env_kwargs: Constructor arguments, over the run's own, such as 'g=9.8'.
         stochastic: Draw actions, instead of taking the likeliest.
         max_steps: Cut an episode off here.
         seed: Seeds the environment and the draws.
@@ -91,6 +96,7 @@ def evaluate(
         folder,
         episodes,
         env=env,
+        env_kwargs=keyword_arguments(env_kwargs),
         deterministic=not stochastic,
         max_steps=max_steps,
         seed=seed,
@@ -99,9 +105,10 @@ def evaluate(
         video=video,
     )
     capped = f", {result['capped']} cut off at {max_steps} steps" if result["capped"] else ""
+    success = f" Success rate {result['success_rate']:.0%}." if "success_rate" in result else ""
     print(
         f"Mean return {result['mean_return']:.5g} (standard deviation "
-        f"{result['std_return']:.3g}) over {episodes} episodes{capped}."
+        f"{result['std_return']:.3g}) over {episodes} episodes{capped}.{success}"
     )
 
 
@@ -174,6 +181,7 @@ def main(args: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):  # A legacy code page has no α.
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     sys.path.append(os.getcwd())  # For --env module:Id, --encoder and --wrappers.
+    args = sys.argv[1:] if args is None else args
     try:
         tyro.extras.subcommand_cli_from_dict(
             {
@@ -184,12 +192,18 @@ def main(args: list[str] | None = None) -> None:
                 "reproduce": reproduce,
             },
             prog="fdiv",
-            description="Policy improvement under any f-divergence.",
-            args=args,
+            description=f"Policy improvement under any f-divergence. With {_TRACEBACK}, any "
+            "command shows where an error was raised.",
+            args=[word for word in args if word != _TRACEBACK],
             config=(tyro.conf.FlagCreatePairsOff,),
         )
     except (RunError, OSError) as error:
-        sys.exit("error: " + " ".join(str(error).splitlines()))
+        if _TRACEBACK in args:
+            raise
+        cause = " ".join(str(error).splitlines())
+        if not isinstance(error, RunError):
+            cause = f"{type(error).__name__} {cause}".strip() + f" ({_TRACEBACK} shows where)"
+        sys.exit(f"error: {cause}")
     except KeyboardInterrupt:
         print(
             "Interrupted. A run goes on with --resume, and a sweep by rerunning.", file=sys.stderr

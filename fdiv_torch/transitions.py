@@ -1,6 +1,7 @@
 """A checked batch of transitions."""
 
 import copy
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -104,7 +105,9 @@ class Transitions:
                         f"same (steps, copies), and reward has {tuple(given['reward'].shape)}"
                     )
         flat = {name: each(lambda x: x.flatten(0, 1), tree) for name, tree in given.items()}
-        return cls(**flat, stride=max(size[1], 1))
+        batch = cls(**flat, stride=max(size[1], 1))
+        _warn_of_reset_steps(batch)
+        return batch
 
     def _given(self) -> dict[str, Any]:
         return {name: value for name in _FIELDS if (value := getattr(self, name)) is not None}
@@ -171,6 +174,23 @@ def _tensors(name: str, value: Any) -> Any:
         return torch.as_tensor(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a tensor or an array of numbers: {error}") from None
+
+
+def _warn_of_reset_steps(batch: Transitions) -> None:
+    """Gymnasium's default autoreset follows each end with a step from its last observation."""
+    assert batch.terminated is not None and batch.truncated is not None
+    ended = batch.terminated | batch.truncated
+    last = ended[: -batch.stride].nonzero()[:, 0]
+    after = last + batch.stride
+    if len(last) == 0 or ended[after].any() or batch.reward[after].any():
+        return
+    before, now = (leaves(take(*some)) for some in ((batch.next_obs, last), (batch.obs, after)))
+    if all(torch.equal(before[path], now[path].to(before[path])) for path in now):
+        warnings.warn(
+            "after every end, a row starts from that next_obs and pays 0. Such reset steps bias "
+            "the values: use autoreset mode SAME_STEP, with info['final_obs'] as next_obs",
+            stacklevel=3,
+        )
 
 
 def _require_like(name: str, tree: Obs, obs: Obs) -> None:

@@ -6,6 +6,7 @@ from fdiv_torch.config.settings import Config
 from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.envs.copies import Copies
 from fdiv_torch.envs.making import Recipe
+from fdiv_torch.envs.protocol import View
 from fdiv_torch.training.rollout import Collector
 from tests.toys import Counter
 
@@ -15,7 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:gamma = 1")
 def collect(restarts=False, **options):
     """Six steps of two copies, the second with episodes of two steps."""
     policy = Policy(Counter.observation_space, Counter.action_space, Config(model="mlp"))
-    copies = Copies(Recipe(Counter, {"length": 2}), 0, range(2), Counter(**options))
+    copies = Copies(
+        Recipe(Counter, {"length": 2}), View(policy.spaces), 0, range(2), Counter(**options)
+    )
     collector = Collector(copies, 2, policy, np.random.default_rng(0), restarts, 0, [])
     return collector.collect(12, lambda steps: None)
 
@@ -26,12 +29,12 @@ def by_copy(column):
 
 @pytest.mark.parametrize("truncates", [False, True])
 def test_ends_keep_their_true_last_observation(truncates):
-    batch, _, episodes = collect(truncates=truncates)
+    batch, *_, episodes = collect(truncates=truncates)
     assert by_copy(batch.obs[:, 1]) == [0, 1, 2, 0, 1, 2, 0, 1, 0, 1, 0, 1]
     assert torch.equal(batch.next_obs, batch.obs + torch.tensor([0, 1]))
     assert by_copy(batch.terminated) == [False, False, not truncates] * 2 + [False, True] * 3
     assert by_copy(batch.truncated) == [False, False, truncates] * 2 + [False] * 6
-    returns, lengths = zip(*episodes, strict=True)
+    returns, lengths, _ = zip(*episodes, strict=True)
     assert sorted(lengths) == [2, 2, 2, 3, 3] and sum(returns) == batch.reward.sum()
 
 

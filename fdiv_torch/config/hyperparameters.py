@@ -36,7 +36,7 @@ class Settings(BaseModel):
     method: Literal["default", "paper"] = "default"
     """paper moves the policy by the dual's weights on each batch, as Algorithm 1 does."""
     bound: Positive | None = 0.2
-    """The divergence that each update aims at. It replaces eta."""
+    """The divergence of the exact step, which sets η; a network takes part of it. Replaces eta."""
     eta: Positive | None = None
     """The first temperature, in units of reward. It replaces bound."""
     eta_decay: Annotated[Positive, Field(le=1)] = 1.0
@@ -59,20 +59,33 @@ class Settings(BaseModel):
 
     minibatch: Count = 256
     """Rows for each gradient step of a network."""
-    critic_steps: Count = 30
+    critic_steps: Count = 15
     """Gradient steps of an mlp value function, for every iteration_steps rows."""
-    critic_lr: Positive = 0.005
+    critic_lr: Positive = 0.008
     """Their first learning rate."""
-    policy_steps: Count = 20
+    policy_steps: Count = 10
     """Gradient steps of a policy network, for every iteration_steps rows."""
-    policy_lr: Positive = 0.003
+    policy_lr: Positive = 0.004
     """Their first learning rate."""
     entropy_bonus: Annotated[Real, Field(ge=0)] = 0.01
     """Keeps a policy network from becoming deterministic too soon."""
 
+    def gradient_steps(self, usual: int, rows: int) -> int:
+        """`usual` for every `iteration_steps` rows, and no fewer for a short batch."""
+        return round(usual * max(rows / self.iteration_steps, 1))
+
+    def changed(self, *keys: str) -> list[str]:
+        """Those of `keys` that hold no default of any learner or release."""
+        kinds = dict(type(self)()), PAPER, TABLE, LOG, PICTURES, _RELEASED
+        return [
+            key for key in keys if all(getattr(self, key) != kind.get(key, ()) for kind in kinds)
+        ]
+
     @classmethod
     def completed(cls, given: dict[str, Any], defaults: dict[str, Any] | None = None) -> Self:
         """`given` over `defaults`, with the defaults that follow from what was given."""
+        if given.get("td_lambda", 0) is None:  # As `DualLoss` spells it.
+            given = given | {"td_lambda": "off"}
         given = {key: value for key, value in given.items() if value is not None}
         implied: dict[str, Any] = {}
         if "eta" in given:
@@ -89,7 +102,16 @@ class Settings(BaseModel):
         return settings
 
 
+POLICY_NETWORK = "policy_steps", "policy_lr", "entropy_bonus"
+VALUE_NETWORK = "critic_steps", "critic_lr"
+
 # Where a kind of learner has defaults of its own.
-PAPER = {"bound": 0.1, "eta_floor": 0.1, "td_lambda": "off", "growth": 1}
+PAPER: dict[str, Any] = {"bound": 0.1, "eta_floor": 0.1, "td_lambda": "off", "growth": 1}
+PAPER |= {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr": 0.003}
 TABLE = {"iteration_steps": 500, "td_lambda": "off", "growth": 8}
-LOG = {"bound": 0.5, "gamma": 0.997}
+LOG = {"bound": 0.5, "gamma": 0.997, "critic_lr": 0.005, "policy_lr": 0.003}
+# A convolution makes each gradient step dear, and its many features soon silence a policy.
+PICTURES: dict[str, Any] = {"growth": 3, "entropy_bonus": 0.04}
+PICTURES |= {"critic_steps": 3, "critic_lr": 0.003, "policy_steps": 5, "policy_lr": 0.003}
+# A stored config has every key, with the defaults of its release.
+_RELEASED = {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr": 0.003}

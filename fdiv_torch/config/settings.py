@@ -12,6 +12,7 @@ from fdiv_torch._imports import parse_call
 from fdiv_torch.config.hyperparameters import (
     LOG,
     PAPER,
+    PICTURES,
     TABLE,
     Count,
     Positive,
@@ -80,6 +81,16 @@ class Config(Settings):
     """Steps or updates between evaluations, which keep the best policy. 0 is never."""
     eval_episodes: Count = 10
     """Episodes in each evaluation."""
+    eval_env: str = ""
+    """The environment of those evaluations, if it is not env."""
+    eval_env_kwargs: Annotated[dict[str, Any], BeforeValidator(_packed)] = Field({})
+    """Its arguments. Without eval_env, they go over env_kwargs."""
+    info_keys: Names = ()
+    """Numbers in the environment's info to log; as a flag, A,B."""
+    max_seconds: Positive | None = None
+    """Stop after this long. A resumed run gets as long again."""
+    target_return: Real | None = None
+    """Stop when an evaluation, or without eval_every the last 20 episodes, averages this."""
     init_from: Location = ""
     """The folder of a run whose networks and statistics to begin with."""
 
@@ -125,9 +136,7 @@ KEYS += Settings.model_fields
 
 # What replaces those defaults, for each kind of run.
 DEFAULTS: dict[str, dict[str, Any]] = {
-    # A convolution makes each gradient step dear, and its many features soon silence a policy.
-    "pictures": {"activation": "relu", "growth": 3, "entropy_bonus": 0.04}
-    | {"critic_steps": 3, "critic_lr": 0.003, "policy_steps": 5},
+    "pictures": PICTURES | {"activation": "relu"},
     "table": TABLE,
     "fourier": PAPER | {"iteration_steps": 1000, "gamma": 0.95},
     "paper": PAPER,
@@ -135,10 +144,33 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "paper's table": {"iteration_steps": 2000, "bound": 0.2},
 }
 _TABLE_COPIES = 20  # Counts need no long trajectories, and more copies share the cost of acting.
+_LEAST_STEPS = 8  # Of each copy in a batch, by default.
+# What Stable-Baselines3 and CleanRL call our settings.
+_ELSEWHERE = {
+    theirs: ours
+    for names, ours in {
+        "learning_rate lr": "policy_lr and critic_lr",
+        "ent_coef": "entropy_bonus",
+        "total_timesteps n_timesteps": "steps",
+        "n_envs": "num_envs",
+        "n_steps num_steps": "iteration_steps, for all copies together",
+        "batch_size minibatch_size num_minibatches": "minibatch",
+        "n_epochs update_epochs": "policy_steps and critic_steps",
+        "gae_lambda": "td_lambda",
+        "clip_range clip_coef target_kl": "bound",
+        "net_arch policy_kwargs": "hidden",
+        "eval_freq": "eval_every",
+        "n_eval_episodes": "eval_episodes",
+        "env_id": "env",
+        "env_wrapper": "wrappers",
+        "tensorboard_log": "out",
+    }.items()
+    for theirs in names.split()
+}
 _OFFLINE = "updates", "obs_columns", "action_columns", "reward_column", "action_kind"
 _ONLINE = (
     *("steps", "workers", "iteration_steps", "growth", "solver", "unsampled", "td_lambda"),
-    *("method", "critic_steps", "policy_steps", "entropy_bonus"),
+    *("method", "critic_steps", "policy_steps", "entropy_bonus", "info_keys"),
 )
 
 
@@ -154,6 +186,8 @@ def checked(settings: Mapping[str, Any], source: str = "") -> dict[str, Any]:
             raise RunError(f"{source}{key} = {settings[key]!r:.80}: {cause}") from None
         if isinstance(settings.get(key), dict) and not key.lower().startswith("env"):
             raise RunError(f"{source}unknown section [{key}]: keys go at the top level") from None
+        if key in _ELSEWHERE:
+            raise RunError(f"{source}unknown key {key!r}; here it is {_ELSEWHERE[key]}") from None
         nearest = difflib.get_close_matches(key.lower(), Config.model_fields, 1, 0)[0]
         raise RunError(f"{source}unknown key {key!r}; the nearest is {nearest!r}") from None
     given = {key: getattr(config, key) for key in settings if settings[key] is not None}
@@ -189,14 +223,18 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
     defaults = {"num_envs": max(given.get("workers", 1), copies)}
     for kind, own in DEFAULTS.items():
         defaults |= own if kinds.get(kind) else {}
+    if not logged:
+        usual = defaults.get("iteration_steps", Config.model_fields["iteration_steps"].default)
+        defaults["iteration_steps"] = max(usual, _LEAST_STEPS * (defaults | given)["num_envs"])
     try:
         config = Config.completed(given, defaults)
     except ValueError as error:
         raise RunError(str(error)) from None
-    for key in _ONLINE if logged else _OFFLINE:
-        if given.get(key, usual := defaults.get(key, Config.model_fields[key].default)) != usual:
-            remedy = "does not apply to data, which runs for updates" if logged else "needs data"
-            raise RunError(f"{key} {remedy}: leave it out of the flags and the config")
+    if misplaced := config.changed(*_ONLINE if logged else _OFFLINE):
+        remedy = "does not apply to data, which runs for updates" if logged else "needs data"
+        raise RunError(f"{misplaced[0]} {remedy}: leave it out of the flags and the config")
+    if logged and config.target_return is not None and not config.eval_every:
+        raise RunError("target_return needs returns, which a log cannot give: add env, eval_every")
     if logged and (model == "fourier" or config.gamma == 1):
         raise RunError("data needs gamma below 1, and model table or mlp")
     if config.solver == "newton" and model == "mlp":
@@ -204,5 +242,5 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
     if config.own_encoder and model != "mlp":
         raise RunError(f"model {model} takes no encoder: set model to mlp")
     if config.iteration_steps < config.num_envs:
-        raise RunError(f"iteration_steps must be at least num_envs, which is {config.num_envs}")
+        raise RunError(f"iteration_steps must be at least num_envs: raise it to {config.num_envs}")
     return config

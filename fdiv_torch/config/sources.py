@@ -40,8 +40,8 @@ def from_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
     settings: dict[str, Any] = {key: text for key, text in flags.items() if text is not None}
     if "hidden" in settings:
         settings["hidden"] = settings["hidden"].strip("[]()").replace(",", " ").split()
-    if "env_kwargs" in settings:
-        settings["env_kwargs"] = keyword_arguments(settings["env_kwargs"])
+    for key in settings.keys() & {"env_kwargs", "eval_env_kwargs"}:
+        settings[key] = keyword_arguments(settings[key])
     if settings.get("td_lambda", "").lower() in ("none", "off"):  # `DualLoss` calls it None.
         settings["td_lambda"] = "off"
     return {key: value for key, value in settings.items() if value != "None"}

@@ -1,6 +1,7 @@
 """Whole episodes of a policy, in an environment of their own."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from statistics import fmean, pstdev
 from typing import Any
 
@@ -27,6 +28,7 @@ def play(
 ) -> dict[str, Any]:
     """What `evaluate` returns. `watch` is called at every state."""
     rng, returns, steps, capped = np.random.default_rng(seed), [], 0, 0
+    successes = []
     with GlobalStream(seed % 2**63), torch.no_grad():
         for episode in range(episodes):
             total, step, over = 0.0, 0, False
@@ -42,6 +44,16 @@ def play(
             except Fault as fault:
                 raise RunError(f"evaluation, episode {episode}, step {step}: {fault}") from fault
             returns.append(total)
+            successes.append(env.info[0])
             steps, capped = steps + step, capped + (not over)
-    spread = {"mean_return": fmean(returns), "std_return": pstdev(returns)}
+    spread = {"mean_return": fmean(returns), "std_return": pstdev(returns)} | success_rate(
+        successes
+    )
     return {"returns": returns, **spread, "mean_length": steps / episodes, "capped": capped}
+
+
+def success_rate(successes: Sequence[float]) -> dict[str, float]:
+    """From `is_success` at the end of each episode, if any has it. The others count as failures."""
+    if all(map(math.isnan, successes)):
+        return {}
+    return {"success_rate": fmean(success > 0 for success in successes)}

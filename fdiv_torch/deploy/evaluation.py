@@ -1,5 +1,6 @@
 """Measuring a trained policy."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,8 @@ from fdiv_torch.deploy.video import Film
 from fdiv_torch.envs.checked import CheckedEnv
 from fdiv_torch.envs.copies import make_copy
 from fdiv_torch.envs.making import EnvFactory, Recipe
+from fdiv_torch.envs.protocol import View
+from fdiv_torch.envs.wrappers import restore
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
 
@@ -24,6 +27,7 @@ def evaluate(
     episodes: int = 10,
     *,
     env: str | EnvFactory | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
     deterministic: bool = True,
     max_steps: int = MAX_STEPS,
     seed: int = 0,
@@ -33,11 +37,13 @@ def evaluate(
 ) -> dict[str, Any]:
     """Play a run's policy, on its own environment unless `env` is given, inside its wrappers.
 
-    `best` and `encoder` are as for `load_policy`. `video` is an .mp4 or .gif file to write.
+    `env_kwargs` go over the run's own. `best` and `encoder` are as for `load_policy`.
+    `video` is an .mp4 or .gif file to write.
 
     Returns:
         `returns`, one for each episode, their `mean_return` and `std_return`, the `mean_length`,
-        and how many episodes were `capped` at `max_steps`.
+        and how many episodes were `capped` at `max_steps`. Where `info` has `is_success`, the
+        `success_rate` too.
     """
     if episodes < 1 or max_steps < 1 or seed < 0:
         raise RunError("episodes and max_steps must be at least 1, and seed at least 0")
@@ -48,13 +54,14 @@ def evaluate(
     recipe = Recipe(env or config.env, unpack(config.env_kwargs), config.wrappers)
     if env not in (None, config.env) and (config.env or not recipe.fits()):
         recipe.kwargs = {}  # They were meant for another environment.
+    recipe.kwargs |= env_kwargs or {}
     with ExitStack() as stack:
         film = None if video is None else stack.enter_context(Film(Path(video).expanduser()))
         world = stack.enter_context(closing(make_copy(recipe, config.seed, 0, filmed=bool(film))))
         with checkpoint.unpacking(path):
             state = adapted(state, world, clipped=True)
         policy, _, statistics = from_state(path, state, encoder, imports=True)
-        checked = CheckedEnv(world)
-        checked.restore(statistics, frozen=True)
+        checked = CheckedEnv(world, View(policy.spaces))
+        restore(world, statistics, frozen=True)
         watch = partial(film.shoot, world) if film else lambda: None
         return play(policy, checked, episodes, seed, deterministic, max_steps, watch)

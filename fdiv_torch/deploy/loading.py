@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from fdiv_torch.config.settings import Config
 from fdiv_torch.deploy.networks import EncoderFactory, find_encoder
 from fdiv_torch.deploy.policy import Policy
-from fdiv_torch.envs.checked import Statistics, normalises_observations
+from fdiv_torch.envs.protocol import Statistics
+from fdiv_torch.envs.wrappers import normalises_observations
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
 from fdiv_torch.spaces.structure import rebuild

@@ -110,6 +110,11 @@ class Policy(nn.Module):
                 )
 
     @property
+    def spaces(self) -> tuple[Space, Space]:
+        """Of observations and of actions."""
+        return self.observation_space, self.action_space
+
+    @property
     def device(self) -> torch.device:
         """Where the policy is."""
         return self._marker.device

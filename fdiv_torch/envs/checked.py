@@ -4,14 +4,15 @@ import copy
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from fdiv_torch.errors import RunError
+from fdiv_torch.envs.protocol import SUCCESS, View, no_info
+from fdiv_torch.envs.wrappers import layers
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.structure import MASK, has_mask
 from fdiv_torch.spaces.validation import Fault, Reader
@@ -21,21 +22,22 @@ _OLD_API = (
     "(obs, info), and step (obs, reward, terminated, truncated, info)"
 )
 _OLD_SIGNS = r"values to unpack \(expected [25]\b|unexpected keyword argument '(seed|options)'"
-_MOMENTS = "mean", "var", "count"
-_OBSERVED, _PAID = "obs_rms", "return_rms"  # Where Gymnasium's wrappers keep those.
-
-Statistics = list[dict[str, Any]]
 
 
 class CheckedEnv:
-    """After `reset` or `step`, `obs` has the parts of the observation and `mask` what is legal."""
+    """After `reset` or `step`, `obs` has the parts of the observation and `mask` what is legal.
+
+    After `step`, `info` has the values of the view's `info_keys`.
+    """
 
     obs: list[np.ndarray]
     mask: np.ndarray | None
 
-    def __init__(self, env: gym.Env) -> None:
-        self.env = env
-        self._read, self._actions = Reader(env.observation_space), Actions(env.action_space)
+    def __init__(self, env: gym.Env, view: View | None = None) -> None:
+        view = view or View((env.observation_space, env.action_space))
+        self.env, self._keys = env, view.info_keys
+        self.info = self._no_info = no_info(view)
+        self._read, self._actions = Reader(view.spaces[0]), Actions(view.spaces[1])
         self._keyed = has_mask(env.observation_space)
         methods = (getattr(layer, "action_masks", None) for layer in layers(env))
         self._method = next(filter(callable, methods), None) if self._actions.choices else None
@@ -81,6 +83,9 @@ class CheckedEnv:
         if not (terminated is truncated is False):
             terminated, truncated = _flag("terminated", terminated), _flag("truncated", truncated)
         self._observe(obs, info, acting=not (terminated or truncated))
+        self.info = self._no_info
+        if info and isinstance(info, Mapping):
+            self.info = [info_number(key, info.get(key)) for key in self._keys]
         return reward, terminated, truncated
 
     def _observe(self, obs: Any, info: Any, acting: bool) -> None:
@@ -92,52 +97,17 @@ class CheckedEnv:
             shown = obs[MASK] if self._keyed else None
             self.mask = self._actions.mask(given, shown, self._method and self._method())
 
-    def statistics(self) -> Statistics:
-        """What wrappers such as NormalizeObservation have learned, as plain data."""
-        return [
-            {"kind": kind}
-            | {m: np.asarray(getattr(vars(layer)[kind], m)).tolist() for m in _MOMENTS}
-            for layer, kind in running_moments(self.env)
-        ]
 
-    def restore(self, statistics: Statistics, frozen: bool = False) -> None:
-        """Give such wrappers their `statistics` back.
-
-        If `frozen`, they learn no more, and rewards keep their own scale so that returns compare.
-        """
-        for kind in (_OBSERVED, _PAID):
-            wrappers = [layer for layer, has in running_moments(self.env) if has == kind]
-            stored = [entry for entry in statistics if entry["kind"] == kind]
-            if kind == _OBSERVED and len(wrappers) < len(stored):
-                raise RunError(
-                    "the policy was trained inside NormalizeObservation: add it here too"
-                )
-            for layer, entry in zip(wrappers, stored, strict=False):
-                if frozen:
-                    layer.update_running_mean = False
-                moments = vars(layer)[kind]
-                for name in () if frozen and kind == _PAID else _MOMENTS:
-                    dtype = np.result_type(np.asarray(getattr(moments, name)), np.float32)
-                    setattr(moments, name, np.asarray(entry[name], dtype))
-
-
-def layers(env: Any) -> Iterator[Any]:
-    """The wrappers from the outside in, then the environment itself."""
-    while isinstance(env, gym.Wrapper):
-        yield env
-        env = env.env
-    yield env
-
-
-def running_moments(env: gym.Env) -> list[tuple[Any, str]]:
-    """Each normalising wrapper, with the attribute that holds its running mean and variance."""
-    found = [(layer, kind) for layer in layers(env) for kind in (_OBSERVED, _PAID)]
-    return [(w, kind) for w, kind in found if all(hasattr(vars(w).get(kind), m) for m in _MOMENTS)]
-
-
-def normalises_observations(statistics: Statistics) -> bool:
-    """Whether a wrapper stood between the raw observations and the policy, with these numbers."""
-    return any(entry["kind"] == _OBSERVED for entry in statistics)
+def info_number(key: str, value: Any) -> float:
+    """An entry of `info`, or NaN for None."""
+    if value is None:
+        return math.nan
+    try:
+        return _number(f"info[{key!r}]", value)
+    except Fault:
+        if key == SUCCESS:  # Nobody asked for it, so it must not stop a run.
+            return math.nan
+        raise
 
 
 def _seed_by_hand(env: gym.Env, seed: int) -> None:

@@ -11,11 +11,13 @@ from weakref import WeakValueDictionary
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import VectorEnv
 
 from fdiv_torch._imports import imported, parse_call
+from fdiv_torch.envs.vector import FirstOfVector
 from fdiv_torch.errors import RunError
 
-EnvFactory = Callable[..., gym.Env]
+EnvFactory = Callable[..., gym.Env | VectorEnv] | VectorEnv
 
 
 @dataclass
@@ -23,7 +25,7 @@ class Recipe:
     """How to make the environment of a run, in this process or another.
 
     Attributes:
-        source: a Gymnasium id, `module:Id`, or a factory.
+        source: a Gymnasium id, `module:Id`, a factory, or a vector environment.
         kwargs: its arguments. Each environment gets a copy of its own.
         wrappers: calls such as "gymnasium.wrappers:FrameStackObservation(4)", innermost first.
     """
@@ -32,9 +34,7 @@ class Recipe:
     kwargs: dict[str, Any]
     wrappers: tuple[str, ...] = ()
     spec: EnvSpec | None = field(init=False)
-    _made: WeakValueDictionary[int, gym.Env] = field(
-        init=False, default_factory=WeakValueDictionary
-    )
+    _made: WeakValueDictionary[int, Any] = field(init=False, default_factory=WeakValueDictionary)
 
     def __post_init__(self) -> None:
         # Another process may not have the ids that this one has registered.
@@ -58,6 +58,7 @@ class Recipe:
             kwargs["render_mode"] = "rgb_array"
         elif not window and kwargs.get("render_mode") == "human":
             kwargs["render_mode"] = None
+        env: gym.Env | VectorEnv
         if isinstance(source, str):
             if self.spec is not None:
                 gym.registry.setdefault(source, self.spec)
@@ -65,8 +66,17 @@ class Recipe:
         else:
             env = _from_factory(source, kwargs)
         if id(env.unwrapped) in self._made:
-            raise RunError("env must make a new environment each time that it is called")
+            raise RunError(
+                "env must make a new environment each time that it is called; for a simulator "
+                "that has one instance, set num_envs = 1"
+            )
         self._made[id(env.unwrapped)] = env.unwrapped
+        if isinstance(env, VectorEnv):
+            first = FirstOfVector(env, owned=env is not source)
+            if self.wrappers:
+                first.close()
+                raise RunError("wrappers cannot go around a vector environment: wrap it in env")
+            return first
         with suppress(AttributeError):  # For a factory that does not pass the mode on.
             if filmed:
                 env.unwrapped.render_mode = "rgb_array"
@@ -84,18 +94,21 @@ def _takes(factory: Any, /, **kwargs: Any) -> bool:
     return False
 
 
-def _from_factory(factory: Any, kwargs: dict[str, Any]) -> gym.Env:
+def _from_factory(factory: Any, kwargs: dict[str, Any]) -> gym.Env | VectorEnv:
+    if isinstance(factory, VectorEnv) and kwargs:
+        raise RunError("env_kwargs cannot reach a vector environment that is made already")
     try:
         env = factory(**kwargs) if callable(factory) else factory
     except TypeError as error:
         if not kwargs or _takes(factory, **kwargs):
             raise
         raise RunError(f"env does not take env_kwargs {kwargs!r:.200}: {error}") from error
-    if not callable(factory) or not isinstance(env, gym.Env):
+    if not (isinstance(env, VectorEnv) or (callable(factory) and isinstance(env, gym.Env))):
         old = any(kind.__module__ == "gym.core" for kind in type(env).__mro__)
         remedy = "; for the old Gym API, wrap it in shimmy.GymV21CompatibilityV0" if old else ""
         raise RunError(
-            f"env must be an id, or a function that makes a gymnasium.Env, not {env!r:.80}{remedy}"
+            "env must be an id, a gymnasium.vector.VectorEnv, or a function that makes a "
+            f"gymnasium.Env or a VectorEnv, not {env!r:.80}{remedy}"
         )
     return env
 

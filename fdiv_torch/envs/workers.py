@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import threading
 import time
 import traceback
 from collections.abc import Sequence
@@ -15,9 +16,9 @@ import numpy as np
 import torch
 from gymnasium.vector.utils import CloudpickleWrapper
 
-from fdiv_torch.envs.checked import Statistics
-from fdiv_torch.envs.copies import Copies, Outcome
+from fdiv_torch.envs.copies import Copies
 from fdiv_torch.envs.making import Recipe
+from fdiv_torch.envs.protocol import Statistics, Step, View, concatenate
 from fdiv_torch.envs.seeding import GlobalStream
 from fdiv_torch.errors import RunError
 
@@ -27,7 +28,7 @@ _GRACE = 2.0  # Seconds for the workers to close their environments.
 class Workers:
     """`Copies`, with the same results, in `workers` processes."""
 
-    def __init__(self, recipe: Recipe, seed: int, copies: int, workers: int) -> None:
+    def __init__(self, recipe: Recipe, view: View, seed: int, copies: int, workers: int) -> None:
         shares = np.array_split(np.arange(copies), workers)
         self._shares = [range(share[0], share[-1] + 1) for share in shares]
         self._pipes: list[Connection] = []
@@ -38,7 +39,7 @@ class Workers:
             for share in self._shares:
                 near, far = multiprocessing.Pipe()
                 self._pipes.append(near)
-                make: Any = partial(Copies, recipe, seed, share)
+                make: Any = partial(Copies, recipe, view, seed, share)
                 job = CloudpickleWrapper(make), seed + int(share[0])
                 process = context.Process(target=_serve, args=(far, self._pipes, *job))
                 with far:
@@ -49,10 +50,10 @@ class Workers:
             self.close()
             raise
 
-    def reset(self, seeds: Sequence[int], steps: int, statistics: Statistics) -> list[Outcome]:
+    def reset(self, seeds: Sequence[int], steps: int, statistics: Statistics) -> Step:
         return self._share_out("reset", seeds, steps, statistics)
 
-    def step(self, actions: Sequence[Any], steps: int) -> list[Outcome]:
+    def step(self, actions: Sequence[Any], steps: int) -> Step:
         return self._share_out("step", actions, steps)
 
     def statistics(self) -> Statistics:
@@ -73,10 +74,10 @@ class Workers:
                     os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
                 process.join()
 
-    def _share_out(self, method: str, values: Sequence[Any], *rest: Any) -> list[Outcome]:
+    def _share_out(self, method: str, values: Sequence[Any], *rest: Any) -> Step:
         for worker, share in enumerate(self._shares):
             self._ask(worker, method, values[share.start : share.stop], *rest)
-        return [outcome for answer in self._answers() for outcome in answer]
+        return concatenate(self._answers())
 
     def _ask(self, worker: int, *call: Any) -> None:
         with suppress(OSError):  # `_answer` says what became of it.
@@ -105,6 +106,7 @@ class Workers:
 
 def _serve(pipe: Connection, others: list[Connection], make: Any, seed: int) -> None:
     """Answer calls until the pipe closes, as it does even when the parent is killed."""
+    threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
     for other in others:
         other.close()
     # The parent decides what Ctrl-C means. With SIG_IGN, a simulator's children would be deaf too.
@@ -125,6 +127,14 @@ def _serve(pipe: Connection, others: list[Connection], make: Any, seed: int) -> 
         )
         failure.add_note(traceback.format_exc())
         _exchange(pipe, failure)
+
+
+def _end_with_parent(parent: int) -> None:
+    """A simulator that hangs never comes back to see that the pipe has closed."""
+    while os.getppid() == parent:
+        time.sleep(_GRACE / 2)
+    time.sleep(_GRACE)
+    os._exit(1)
 
 
 def _exchange(pipe: Connection, answer: Any) -> tuple[Any, ...] | None:

@@ -19,15 +19,17 @@ from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import Metrics
-from fdiv_torch.learning.step_size import gradient_steps, sampled_divergence
+from fdiv_torch.learning.step_size import sampled_divergence
 from fdiv_torch.models import NetworkPolicy, Normalizer
 from fdiv_torch.transitions import Transitions
 
 LossOf = Callable[[Tensor, Tensor], Tensor]  # Of some rows' log-probabilities, and their indices.
 
-_CLIP = 100.0
-_LOG_STD_STRIDE = 3.0  # How many times further than its fit σ goes.
-_ROWS_FOR_AN_E_FOLD = 50_000  # Of the floor under σ.
+# All rows speak to σ, so its gradient is far less noisy than that of the means.
+_LOG_STD_RATE = 3.0  # How many times further than its fit σ goes.
+# Left to itself, σ can vanish before the policy has found anything. So its floor falls by a factor
+# e only once the policy has had this many steps, or this many episodes, to explore.
+_EXPLORING_STEPS, _EXPLORING_EPISODES = 50_000, 250
 
 
 class Actor(nn.Module):
@@ -40,7 +42,7 @@ class Actor(nn.Module):
     ) -> None:
         super().__init__()
         self.policy, self.normalizer, self._div, self._settings = policy, normalizer, div, settings
-        self.optimizer = ClippedAdam(trained(policy), settings.policy_lr, _CLIP)
+        self.optimizer = ClippedAdam(trained(policy), settings.policy_lr)
         self.register_buffer("log_std_floor", torch.tensor(math.inf))
         self._log_stds = [p for name, p in policy.named_parameters() if name.endswith("log_std")]
 
@@ -71,7 +73,7 @@ class Actor(nn.Module):
         """Minimise `loss_of` less the entropy bonus, on a batch from `observe`."""
         settings, optimizer, action = self._settings, self.optimizer, batch.action
         columns = batch.obs, action, *masks
-        steps = gradient_steps(settings.policy_steps, len(batch) / settings.iteration_steps, growth)
+        steps = settings.gradient_steps(settings.policy_steps, len(batch))
         optimizer.lr = settings.policy_lr * lr_scale / growth
         bonus = settings.entropy_bonus / action[0].numel()
         log_stds = [p.detach().clone() for p in self._log_stds]
@@ -84,18 +86,22 @@ class Actor(nn.Module):
                 "the policy network overflowed: lower policy_lr, or the size of the step"
             )
 
+        self._step_log_stds(log_stds, batch)
         moved = sampled_divergence(self._evaluate_all(*columns)[0], old_log_prob, self._div)
-        # All rows speak to σ, so its gradient is far less noisy than that of the means.
-        # Left to itself it can vanish before the policy has found anything, so it has a floor.
-        for log_std, before in zip(self._log_stds, log_stds, strict=True):
-            self.log_std_floor.clamp_(max=before.min())
-            lowest = self.log_std_floor - len(action) / _ROWS_FOR_AN_E_FOLD
-            log_std.detach().lerp_(before, 1 - _LOG_STD_STRIDE).clamp_(min=lowest)
-        self.log_std_floor -= len(action) / _ROWS_FOR_AN_E_FOLD
         metrics = {"policy_loss": loss.item(), "policy_divergence": moved}
         if self._log_stds:
             metrics["policy_std"] = float(flatten(self._log_stds).mean().exp())
         return metrics
+
+    def _step_log_stds(self, before: list[Tensor], batch: Transitions) -> None:
+        """Lengthen the step that σ took from `before`, but not past its floor."""
+        flags = [flag for flag in (batch.terminated, batch.truncated) if flag is not None]
+        episodes = sum(int(flag.sum()) for flag in flags)
+        fall = max(len(batch) / _EXPLORING_STEPS, episodes / _EXPLORING_EPISODES)
+        floor = min([float(self.log_std_floor), *(float(old.min()) for old in before)]) - fall
+        for log_std, old in zip(self._log_stds, before, strict=True):
+            log_std.detach().lerp_(old, 1 - _LOG_STD_RATE).clamp_(min=floor)
+        self.log_std_floor.fill_(floor)
 
     def _inputs(self, obs: Obs) -> Obs:
         if self.normalizer is None:

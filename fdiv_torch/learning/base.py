@@ -1,10 +1,12 @@
 """What the learners share."""
 
+import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.outliers import FAR, typical_size
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import AlphaDivergence, FDivergence
 from fdiv_torch.learning.migration import rename_released_keys
@@ -13,7 +15,6 @@ from fdiv_torch.transitions import Transitions
 Metrics = dict[str, float]
 
 _GROWTH_STEPS = 25_000  # From here on a batch grows with the rows seen.
-SURPRISE = 100  # How many times larger than any before it a reward may be.
 
 
 class BaseLearner(nn.Module):
@@ -28,6 +29,8 @@ class BaseLearner(nn.Module):
         self.register_buffer("seen", torch.tensor(0))
         self.register_buffer("largest_reward", torch.tensor(0.0))
         self.register_load_state_dict_pre_hook(rename_released_keys)
+        if settings.eta is None:
+            self._warn_of_unused("eta is not given", "eta_decay")
 
     @property
     def growth(self) -> float:
@@ -44,11 +47,27 @@ class BaseLearner(nn.Module):
     def _least_growth(self) -> float:
         return 1.0
 
+    def _warn_of_unused(self, reason: str, *keys: str) -> None:
+        """Name those of `keys` that the user has set, though this learner has no use for them."""
+        if changed := self.settings.changed(*keys):
+            warnings.warn(f"{', '.join(changed)} will be ignored, as {reason}", stacklevel=3)
+
     def _clip_rewards(self, batch: Transitions) -> Transitions:
-        """The batch with a lone, unheard-of reward cut down. One that recurs soon passes whole."""
-        sizes = batch.reward.abs().topk(min(len(batch), 2)).values
-        limit = SURPRISE * max(float(self.largest_reward), float(sizes[-1]))
-        if 0 < limit < sizes[0]:
-            batch = replace(batch, reward=batch.reward.clamp(-limit, limit))
-        self.largest_reward.clamp_(min=min(float(batch.reward.abs().max()), 1e38))
-        return batch
+        """The batch with unheard-of rewards cut down. One that recurs soon passes whole."""
+        reward = clip_outliers(batch.reward, float(self.largest_reward))
+        self.largest_reward.clamp_(min=min(float(reward.abs().max()), 1e38))
+        return batch if reward is batch.reward else replace(batch, reward=reward)
+
+
+def clip_outliers(reward: Tensor, largest: float) -> Tensor:
+    """Cut, with a warning, the rewards far beyond both their bulk and the `largest` before."""
+    most = float(reward.abs().max())
+    if most <= FAR * largest or most <= (limit := FAR * float(typical_size(reward.double()))):
+        return reward
+    limit = max(limit, FAR * largest)
+    warnings.warn(
+        f"a reward of size {most:.4g} is over {FAR:.0f} times those so far, and counts as "
+        f"{limit:.4g}, in case it is a glitch. If it comes again, it counts for more",
+        stacklevel=4,
+    )
+    return reward.clamp(-limit, limit)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch._math.forms import state_values, targets, terms
-from fdiv_torch._math.trees import each, leaves
+from fdiv_torch._math.outliers import FAR
+from fdiv_torch._math.trees import Obs, each, leaves
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.dual_steps import centre_baseline, dual_gradient
 from fdiv_torch._nn.minibatches import endless_minibatches
@@ -21,7 +22,7 @@ from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import Metrics
-from fdiv_torch.learning.step_size import Temperature, gradient_steps
+from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.models.values import LinearValue, ScaledValue
 from fdiv_torch.solvers import ConvergenceWarning, solve_dual
 from fdiv_torch.transitions import Transitions
@@ -31,8 +32,6 @@ _ROUNDS = 3  # Solves of one batch, as η settles under a bound.
 _TOLERANCE = 5e-3  # Far below the noise of a sampled batch.
 _TRUSTED_RESIDUAL = 0.1  # Weights that break the constraints by more than this are not used.
 _FITTING_BOUND = 0.003  # For a network's few steps. At more, a few rows take most of each gradient.
-SCALE_RATE = 0.3  # How fast a network's units follow its targets, in logarithms.
-_CLIP = 30.0
 _CHECKED_ROWS = 64
 _DIVERGED = 30  # How many times what the rewards allow a value must be, to count as diverged.
 
@@ -149,7 +148,7 @@ class NetworkCritic(Critic):
     def __init__(self, value_net: nn.Module, div: FDivergence, settings: Settings) -> None:
         scaled = value_net if isinstance(value_net, ScaledValue) else ScaledValue(value_net)
         super().__init__(scaled, div, settings)
-        self.optimizer = ClippedAdam(trained(self.dual), settings.critic_lr, _CLIP)
+        self.optimizer = ClippedAdam(trained(self.dual), settings.critic_lr)
 
     def fit(
         self,
@@ -159,15 +158,18 @@ class NetworkCritic(Critic):
         generator: torch.Generator | None,
     ) -> Evaluation:
         settings = self._settings
-        steps = gradient_steps(settings.critic_steps, len(batch) / settings.iteration_steps, growth)
+        steps = settings.gradient_steps(settings.critic_steps, len(batch))
         dual, optimizer, net = self.dual, self.optimizer, self.dual.value_net
         assert isinstance(net, ScaledValue)
         fitted = dual.with_targets(batch)
-        follow_scale(net, targets(dual, fitted), 1.0 if temperature.updates == 0 else SCALE_RATE)
+        target = targets(dual, fitted)
+        if fitted.target is not None:
+            _shrink(net, fitted.obs, target)
+        follow_scale(net, target)
         advantage = self._centred(fitted)
         metrics = _explained(advantage, dual, fitted)
         eta = max(temperature.given or 0, self.eta_at(_FITTING_BOUND, advantage, fitted))
-        dual.eta, optimizer.lr = dual.eta.new_tensor(eta), settings.critic_lr / growth**0.75
+        dual.eta, optimizer.lr = dual.eta.new_tensor(eta), settings.critic_lr / growth
         parts = endless_minibatches(_lean(fitted), self._settings.minibatch, generator)
         for part in islice(parts, steps):
             grad = dual_gradient(dual, part, eta, optimizer.moved)
@@ -208,12 +210,23 @@ def grouped(batch: Transitions) -> Transitions:
     return batch if len(ids) == len(batch) else replace(batch, group=group)
 
 
-def follow_scale(net: ScaledValue, target: Tensor, rate: float) -> None:
+def follow_scale(net: ScaledValue, target: Tensor) -> None:
     """Keep the network's output in units of its targets, whatever the size of the rewards."""
     std, mean = map(float, torch.std_mean(target.double(), correction=0))
-    spread = max(std, 1e-3 * abs(mean))
-    if 1e-35 < spread < math.inf:
-        net.rescale(mean, float(net.scale) ** (1 - rate) * spread**rate)
+    if 1e-35 < (spread := max(std, 1e-3 * abs(mean))) < math.inf:
+        net.rescale(mean, spread)
+
+
+@torch.no_grad()
+def _shrink(net: ScaledValue, obs: Obs, target: Tensor) -> None:
+    """Where v varies more than the targets bear out, shrink it to their least-squares slope.
+
+    Adam's steps could never undo what one huge reward did to the last layer.
+    """
+    value = state_values(net, obs).double()
+    value = value - value.mean()
+    if (slope := float((value * target).mean() / value.square().mean())) < 1:
+        net.scale.mul_(max(slope, 1 / FAR))
 
 
 def _explained(advantage: Tensor, dual: DualLoss, batch: Transitions) -> Metrics:

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch.config.hyperparameters import PAPER, Settings
+from fdiv_torch.config.hyperparameters import PAPER, POLICY_NETWORK, VALUE_NETWORK, Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.learning.actors import Actor
 from fdiv_torch.learning.base import BaseLearner, Metrics
-from fdiv_torch.learning.critics import make_critic
+from fdiv_torch.learning.critics import LinearCritic, make_critic
 from fdiv_torch.learning.on_policy import OnPolicy
 from fdiv_torch.learning.paper import PaperNetwork, PaperTable
 from fdiv_torch.models import NetworkPolicy, Normalizer, TablePolicy
@@ -61,9 +61,15 @@ class Learner(BaseLearner):
         critic = make_critic(value_net, self.div, self.settings)
         if isinstance(policy, TablePolicy):
             self.algorithm = PaperTable(policy, critic, self.settings)
+            self._warn_of_unused("the policy is a table", *POLICY_NETWORK)
         else:
+            self._warn_of_unused("the policy is no table", "unsampled")
             actor = Actor(policy, normalizer, self.div, self.settings)
             self.algorithm = (PaperNetwork if paper else OnPolicy)(actor, critic, self.settings)
+        if isinstance(critic, LinearCritic):
+            self._warn_of_unused("the value function is solved exactly", *VALUE_NETWORK)
+        else:
+            self._warn_of_unused("the value function is a network", "solver")
         self.register_buffer("action_size", torch.tensor(1))
 
     @property

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fdiv_torch._math.outliers import FAR
 from fdiv_torch._math.trees import Obs, each, parts
 from fdiv_torch.config.hyperparameters import LOG, Settings
 from fdiv_torch.divergences import AlphaDivergence, FDivergence
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.base import SURPRISE, BaseLearner, Metrics
+from fdiv_torch.learning.base import BaseLearner, Metrics
 from fdiv_torch.learning.behaviour_cloning import BehaviourCloning
 from fdiv_torch.learning.offline_discrete import ChoiceCritic
 from fdiv_torch.learning.offline_tabular import LoggedTable
@@ -109,7 +110,7 @@ class OfflineLearner(BaseLearner):
                 self.done += steps
             metrics = critic.metrics(self._sample(self._held), eta)
         self.seen += due * settings.minibatch
-        self.temperature.advance(metrics["eta"])
+        self.temperature.advance(metrics["eta"], self._log.reward)
         if not math.isfinite(metrics["held_out_td_error"] + metrics["held_out_policy_loss"]):
             raise RunError("the networks overflowed: lower critic_lr and policy_lr, or the bound")
         return metrics
@@ -160,10 +161,10 @@ def _split(rows: int) -> tuple[Tensor, Tensor]:
 def _without_glitch(reward: Tensor) -> Tensor:
     """A lone reward that dwarfs all others is cut down, as it is online."""
     sizes = reward.abs().topk(min(len(reward), 2)).values
-    if not 0 < (limit := SURPRISE * float(sizes[-1])) < sizes[0]:
+    if not 0 < (limit := FAR * float(sizes[-1])) < sizes[0]:
         return reward
     warnings.warn(
-        f"one reward of size {float(sizes[0]):.4g} is over {SURPRISE} times any other, and counts "
+        f"one reward of size {float(sizes[0]):.4g} is over {FAR} times any other, and counts "
         f"as {limit:.4g}: if it is real, the log is too short to say how often it comes",
         stacklevel=3,
     )

@@ -13,7 +13,7 @@ from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.learning.base import Metrics
 from fdiv_torch.learning.behaviour_cloning import BehaviourCloning
-from fdiv_torch.learning.critics import SCALE_RATE, follow_scale
+from fdiv_torch.learning.critics import follow_scale
 from fdiv_torch.learning.offline_tabular import describe_step, per_state
 from fdiv_torch.learning.q.fit import Fit, QCritic, td_error
 from fdiv_torch.models.values import ActionValue
@@ -55,7 +55,7 @@ class ChoiceCritic(QCritic):
         brief(self.optimizer, settings.policy_lr, cloning, obs, action[some])
         following, wanted, *_ = self._solved(batch.next_obs, eta)
         target = self.target(batch, (following * wanted).sum(1))
-        follow_scale(q, target, SCALE_RATE)
+        follow_scale(q, target)
         standard = (target - q.shift) / q.scale
         fit(self.q_optimizer, settings.critic_lr, q_loss, batch.obs, action, standard)
         q_taken, wanted, *_ = self._solved(obs, eta, sharp=True)

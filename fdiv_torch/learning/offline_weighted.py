@@ -15,7 +15,7 @@ from fdiv_torch.divergences import FDivergence, slope_at
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.learning.base import Metrics
 from fdiv_torch.learning.behaviour_cloning import BehaviourCloning
-from fdiv_torch.learning.critics import SCALE_RATE, follow_scale
+from fdiv_torch.learning.critics import follow_scale
 from fdiv_torch.learning.offline_tabular import describe_step
 from fdiv_torch.learning.q.fit import Fit, QCritic, td_error
 from fdiv_torch.learning.q.n_step import NStep
@@ -67,7 +67,7 @@ class DualCritic(QCritic):
         with torch.no_grad():
             target = self.target(batch, self._following(batch))
         for net in (q, self.value):
-            follow_scale(net, target, SCALE_RATE)
+            follow_scale(net, target)
 
         def q_loss(pair: Obs, target: Tensor) -> Tensor:
             return nn.functional.mse_loss(q.layers(pair).squeeze(1), target)

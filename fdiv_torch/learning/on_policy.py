@@ -19,7 +19,7 @@ from fdiv_torch.learning.step_size import Temperature, eta_for_spread
 from fdiv_torch.transitions import Transitions
 
 # The trust region, as a share of the bound. A network that moves further is fitting noise.
-_TRUST_REGION = 0.075
+_TRUST_REGION = 0.12
 _HIGHEST_LOG_RATIO = 1.0  # From here a row no longer draws the policy to itself.
 
 
@@ -50,7 +50,7 @@ class OnPolicy(nn.Module):
         batch, advantage, metrics = critic.fit(batch, temperature, growth, generator)
         eta = float(critic.dual.eta)
         if advantage is None:
-            temperature.advance(eta)
+            temperature.advance(eta, batch.reward)
             return metrics | {"eta": eta}
         metrics |= critic.dual.conjugate.describe(advantage / critic.dual.eta, batch.pairs)
         advantage = batch.pairs.to_rows(advantage)
@@ -59,7 +59,7 @@ class OnPolicy(nn.Module):
         if bound is not None:
             spread = float(advantage.double().std(correction=0))
             eta = temperature.floored(eta_for_spread(spread, bound, div) or eta)
-        temperature.advance(eta)
+        temperature.advance(eta, batch.reward)
 
         # Policy improvement. The constant f'(1) changes no minimiser, and leaves the least noise.
         advantage, neutral = advantage.to(old_log_prob), slope_at(div, 1.0)

@@ -31,7 +31,7 @@ class PaperTable(nn.Module):
         """As `OnPolicy.update`."""
         policy, critic, dual = self.policy, self.critic, self.critic.dual
         batch, advantage, metrics = critic.fit(grouped(batch), self.temperature, growth, generator)
-        self.temperature.advance(eta := float(dual.eta))
+        self.temperature.advance(eta := float(dual.eta), batch.reward)
         if advantage is None:
             return metrics | {"eta": eta}
         metrics |= dual.conjugate.describe(advantage / eta, batch.pairs)
@@ -69,13 +69,13 @@ class PaperNetwork(nn.Module):
         batch, advantage, metrics = critic.fit(grouped(batch), temperature, growth, generator)
         eta = float(dual.eta)
         if advantage is None:
-            temperature.advance(eta)
+            temperature.advance(eta, batch.reward)
             return metrics | {"eta": eta}
         if bound is not None:
             if not isinstance(critic, LinearCritic):  # A network was fitted at an η of its own.
                 eta = critic.eta_at(bound, advantage, batch)
             eta = temperature.floored(eta)
-        temperature.advance(eta)
+        temperature.advance(eta, batch.reward)
         metrics |= dual.conjugate.describe(advantage / eta, batch.pairs)
 
         weights = dual.conjugate.weight(batch.pairs.to_rows(advantage).to(old_log_prob) / eta)

@@ -1,15 +1,16 @@
-"""How far an update goes: the temperature η, and the number of gradient steps."""
+"""How far an update goes: the temperature η, and the divergence that results."""
 
 import math
 
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.outliers import FAR
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence, slope_at
 from fdiv_torch.improvement import policy_loss
 
-_FADE = 0.9  # Of the peak, at each update. Else one outlier would hold η up for good.
+_FADE = 0.9  # Of the peak, at each update.
 
 
 def eta_for_spread(spread: float, bound: float, div: FDivergence) -> float:
@@ -24,11 +25,6 @@ def sampled_divergence(log_prob: Tensor, old_log_prob: Tensor, div: FDivergence)
     """D_f(new ‖ old), from actions that the old policy chose."""
     tangent = torch.full_like(old_log_prob, slope_at(div, 1.0))  # Taken off f, for less noise.
     return float(policy_loss(log_prob, old_log_prob, tangent, div, 1.0)) + float(tangent[0])
-
-
-def gradient_steps(usual: int, size: float, growth: float) -> int:
-    """For a batch of `size` times `iteration_steps` rows. A grown one gets fewer epochs."""
-    return round(usual * max(size / growth ** (1 / 3), 1))
 
 
 class Temperature(nn.Module):
@@ -53,7 +49,8 @@ class Temperature(nn.Module):
         """The η to use where the bound asks for `eta`."""
         return max(eta, self._settings.eta_floor * float(self.peak))
 
-    def advance(self, eta: float) -> None:
-        """End an update that used `eta`."""
+    def advance(self, eta: float, reward: Tensor) -> None:
+        """End an update that used `eta`. A peak far beyond the batch's `reward` is forgotten."""
+        far = FAR * float(reward.abs().max()) or math.inf
         self.updates += 1
-        self.peak.fill_(min(max(eta, _FADE * float(self.peak)), 1e38))
+        self.peak.fill_(min(max(eta, min(_FADE * float(self.peak), far)), 1e38))

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fdiv_torch.config.hyperparameters import TABLE, Settings
+from fdiv_torch.config.hyperparameters import POLICY_NETWORK, TABLE, VALUE_NETWORK, Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.learning.base import BaseLearner, Metrics
 from fdiv_torch.learning.counts import Counts
@@ -18,7 +18,6 @@ _SWEEPS = 100
 _EXPLORING = 0.75  # The share of the run over which the bonus and the mixing fade.
 _MIXING = 0.1
 _LEAST_MIXING = 1e-6
-_SPREAD_RATE = 0.2
 # While all rewards are alike the bonus alone must steer, or a bound would follow rounding errors.
 _LEAST_SPREAD = 0.01  # Of the mean reward.
 _BEFORE_ANY_REWARD = 1e-20  # Under a bound any size acts alike, and this one hides no real reward.
@@ -39,17 +38,17 @@ class TableLearner(BaseLearner):
 
     value: Tensor
     legal: Tensor
-    spread: Tensor
 
     def __init__(
         self, policy: TablePolicy, div: FDivergence | None = None, *, steps: int, **settings: Any
     ) -> None:
         super().__init__(div, Settings.completed(settings, TABLE))
+        unused = "method", "solver", "unsampled", "td_lambda", "minibatch"
+        self._warn_of_unused("a table is counted", *unused, *POLICY_NETWORK, *VALUE_NETWORK)
         self.policy, self.steps = policy, steps
         self.counts, self.temperature = Counts(policy.probs), Temperature(self.settings)
         self.register_buffer("value", torch.zeros_like(policy.probs[:, 0]))
         self.register_buffer("legal", torch.zeros_like(policy.probs, dtype=torch.bool))
-        self.register_buffer("spread", policy.probs.new_zeros(()))
 
     @torch.no_grad()
     def update(
@@ -59,14 +58,13 @@ class TableLearner(BaseLearner):
 
         Nothing here is random, so `generator` goes unused.
         """
+        if batch.weight is not None:
+            raise ValueError("batch must be the policy's own samples, with no weight")
         counts, table, settings = self.counts, self.policy.probs, self.settings
         batch = self._clip_rewards(batch)
         state = counts.add(batch)
         allowed = torch.ones_like(self.legal[state]) if mask is None else torch.as_tensor(mask) != 0
         self.legal.index_put_((state,), allowed, accumulate=True)
-        self.spread.lerp_(
-            batch.reward.to(table).std(correction=0), _SPREAD_RATE if self.seen else 1
-        )
         self.seen += len(batch)
         exploring = max(1 - int(self.seen) / (_EXPLORING * self.steps), 0)
 
@@ -76,18 +74,21 @@ class TableLearner(BaseLearner):
         prior = _rows_to_one((table * legal).lerp(_rows_to_one(legal), _LEAST_MIXING))
         mean = counts.rewards.sum() / counts.tries.sum()
         reward = torch.where(counts.tries > 0, counts.rewards / counts.tries, mean)
-        scale = self.spread.maximum(_LEAST_SPREAD * mean.abs()).clamp(min=_BEFORE_ANY_REWARD)
+        spread, level = map(float, torch.std_mean(batch.reward.to(table), correction=0))
+        scale = max(spread, _LEAST_SPREAD * abs(level), _BEFORE_ANY_REWARD)
         reward += exploring * scale / (counts.tries + 1).sqrt()
         q, self.value = counts.action_values(prior, reward, settings.gamma, self.value, _SWEEPS)
 
         step = reweight(
             q[known], prior[known], self.div, self.temperature.given, bound=settings.bound
         )
+        if (least := self.temperature.floored(0)) and settings.bound is not None:
+            step = reweight(q[known], prior[known], self.div, step.eta.clamp(min=least))
         self.policy.probs = table.index_put(
             (known,), step.policy.lerp(_rows_to_one(legal[known]), _MIXING * exploring)
         )
         eta = self.temperature.given or float(step.eta.median())
-        self.temperature.advance(eta)
+        self.temperature.advance(eta, batch.reward)
         return {"eta": eta, **self._metrics(q[state], prior[state], state)}
 
     def _metrics(self, q: Tensor, old: Tensor, state: Tensor) -> Metrics:

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.outliers import FAR, typical_size
 from fdiv_torch._math.trees import Obs
 
 _CLIP = 10
-_TRUSTED = 100  # Rows.
+_YOUNG = 10_000  # Rows. Until then the statistics may be all glitch, and can be forgotten.
 
 
 class OneHot(nn.Module):
@@ -68,18 +69,11 @@ class Normalizer(nn.Module):
 
     @torch.no_grad()
     def update(self, obs: Obs) -> None:
-        """Add (N, size) rows to the running mean and standard deviation.
-
-        A value counts as no more than ten deviations out, since running moments would never
-        forget a glitch. Until there are moments to trust, the batch's outer hundredth sets that.
-        """
+        """Add (N, size) rows to the running mean and standard deviation, but for outliers."""
         rows = (obs if self.key is None else obs[self.key]).to(self.mean.dtype)
-        centre, usual = self.mean, self.std
-        if self.count < _TRUSTED:
-            centre = rows.median(0).values
-            usual = (rows - centre).abs().topk(len(rows) // 100 + 1, 0).values[-1]
-        reach = _CLIP * torch.where(usual > 0, usual, 1)
-        rows = rows.clamp(centre - reach, centre + reach)
+        young = self.count < _YOUNG
+        if young or ((rows - self.mean).abs() > _CLIP * self.std).any():
+            rows = self._without_outliers(rows, bool(young))
         self.count += len(rows)
         new = len(rows) / int(self.count)
         std, mean = torch.std_mean(rows, 0, correction=0)
@@ -87,3 +81,21 @@ class Normalizer(nn.Module):
         within = torch.hypot((1 - new) ** 0.5 * self.std, new**0.5 * std)
         self.std.copy_(torch.hypot(within, (new * (1 - new)) ** 0.5 * shift))
         self.mean += new * shift
+
+    def _without_outliers(self, rows: Tensor, young: bool) -> Tensor:
+        """The rule of `_math.outliers`, column by column."""
+        median = rows.median(0).values
+        reach = _CLIP * typical_size(rows - median)
+        inside = (rows - median).abs() <= reach
+        if self.count:
+            inside |= (rows - self.mean).abs() <= _CLIP * self.std
+        rows = rows.where(inside, median)
+        if young:
+            std, mean = torch.std_mean(rows, 0, correction=0)
+            far = torch.hypot(self.std, mean - self.mean) > FAR * std
+            anew = (far & (std > 0)) | (self.count == 0)
+            self.mean.copy_(mean.where(anew, self.mean))
+            self.std.copy_(std.where(anew, self.std))
+        # Where the whole batch has moved, the statistics follow step by step.
+        reach = _CLIP * self.std.where(self.std > 0, 1)
+        return rows.clamp(self.mean - reach, self.mean + reach)

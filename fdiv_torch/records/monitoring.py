@@ -47,6 +47,17 @@ _TAGS = {
     "held_out_td_error": "held_out/td_error",
     "held_out_policy_loss": "held_out/policy_loss",
 }
+# These get a column once a run has them, as do the user's own.
+_OPTIONAL_TAGS = {
+    "success_rate": "charts/success_rate",
+    "eval_success_rate": "eval/success_rate",
+}
+_STOPPED = {
+    "steps": "",
+    "time": " It stopped at max_seconds.",
+    "target": " It stopped at target_return.",
+    "callback": " The callback stopped it.",
+}
 
 
 class Monitor:
@@ -58,12 +69,10 @@ class Monitor:
     def __init__(
         self, folder: Path, config: Config, clock: str, done: int, total: int, progress: bool
     ) -> None:
-        path, self._clock, self._total = folder / NAME, clock, max(total, done)
-        earlier = read_csv(path) if path.exists() else []
-        write_csv(path, [_whole(row) for row in earlier if row.get(clock, done + 1) <= done], _TAGS)
+        self._path, self._clock, self._total = folder / NAME, clock, max(total, done)
+        earlier = read_csv(self._path) if self._path.exists() else []
+        self._rewrite([row for row in earlier if row.get(clock, done + 1) <= done])
         with ExitStack() as stack:
-            table = stack.enter_context(path.open("a", newline="", buffering=1))
-            self._rows = csv.DictWriter(table, list(_TAGS))
             self._events = stack.enter_context(closing(Events(folder, config, done)))
             bar = tqdm(
                 total=self._total,
@@ -81,13 +90,35 @@ class Monitor:
 
     def log(self, row: Row) -> None:
         """Record one iteration."""
-        self._rows.writerow(row)
-        tagged = {tag: value for key, value in row.items() if (tag := _TAGS[key])}
-        self._events.scalars(int(row[self._clock]), tagged)
+        if row.keys() <= self._columns.keys():
+            with self._path.open("a", newline="", encoding="utf-8") as table:
+                csv.DictWriter(table, self._columns).writerow(row)
+        else:
+            self._rewrite([*read_csv(self._path), row])
+        self._plot(row[self._clock], row)
         shown: Row = {
             key: row[key] for key in ("mean_return", "score", "eval_return") if key in row
         }
         self._bar.set_postfix(shown, refresh=False)
+
+    def amend(self, more: Row) -> None:
+        """Add to the last iteration's row."""
+        if more and (rows := read_csv(self._path)):
+            self._rewrite([*rows[:-1], rows[-1] | more])
+            self._plot(rows[-1][self._clock], more)
+
+    def _rewrite(self, rows: list[Row]) -> None:
+        self._columns = dict.fromkeys([*_TAGS, *(key for row in rows for key in row)])
+        write_csv(self._path, map(_whole, rows), self._columns)
+
+    def _plot(self, step: float, row: Row) -> None:
+        self._events.scalars(int(step), {tag: row[key] for key in row if (tag := _tag(key))})
+
+
+def _tag(column: str) -> str | None:
+    if column.startswith("info_"):
+        return column.replace("_", "/", 1)
+    return (_TAGS | _OPTIONAL_TAGS).get(column, column if "/" in column else f"custom/{column}")
 
 
 def verdict(summary: dict[str, Any]) -> str:
@@ -106,6 +137,10 @@ def verdict(summary: dict[str, Any]) -> str:
         line += f" Last return in evaluation {summary['eval_return']:.5g}."
     if summary["mean_return"] is not None:
         line += f" Mean return {summary['mean_return']:.5g}."
+    elif summary["env_steps"]:
+        line += " No episode has ended lately, so there is no mean return."
+    if "success_rate" in summary:
+        line += f" Success rate {summary['success_rate']:.0%}."
     if "best_return" in summary:
         line += f" Best return in evaluation {summary['best_return']:.5g}."
     if "score" in summary:
@@ -118,8 +153,8 @@ def verdict(summary: dict[str, Any]) -> str:
             f" {summary['skipped_updates']} of {summary['iteration']} updates were skipped, as the "
             "dual did not converge: try a larger eta or a smaller bound."
         )
-    return line
+    return line + _STOPPED[summary["stopped"]]
 
 
 def _whole(row: Row) -> Row:
-    return {key: int(value) if value.is_integer() else value for key, value in row.items()}
+    return {key: int(value) if float(value).is_integer() else value for key, value in row.items()}

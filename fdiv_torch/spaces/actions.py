@@ -1,5 +1,6 @@
 """A policy's choices to what `env.step` takes, and masks the other way."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from gymnasium import Space, spaces
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
 from fdiv_torch.spaces.structure import assemble, options, simple_parts
 from fdiv_torch.spaces.validation import Fault
@@ -111,15 +113,34 @@ class Actions:
         legal = None
         for mask in masks if self.choices else ():
             if mask is not None:
-                flat = _flat_mask(self.space, mask, sum(self.choices))
+                flat = _flat_mask(self.space, self._newest(mask), sum(self.choices))
                 legal = flat if legal is None else legal & flat
         if legal is not None and not np.logical_or.reduceat(legal, self._firsts).all():
             raise Fault("action_mask leaves no legal action")
         return legal
 
+    def first_legal(self, masks: np.ndarray) -> list[Any]:
+        """For each row of (N, sum of choices) masks, some action that it allows."""
+        picks = [part.argmax(1) for part in np.split(masks, self._firsts[1:], axis=1)]
+        choice = torch.from_numpy(np.column_stack([*picks, np.zeros((len(masks), self.reals))]))
+        return self.for_env(choice[:, 0].long() if self.discrete else choice)
+
+    def _newest(self, mask: Any, axis: int = 0) -> Any:
+        """The last frame, if frames of the mask are stacked along `axis`."""
+        if getattr(mask, "ndim", None) == 1:  # The common case, kept cheap.
+            return mask
+        found = tree_leaves(mask)
+        if not found or any(getattr(leaf, "ndim", 0) < axis + 2 for leaf in found):
+            return mask
+        frame, size = sum(math.prod(leaf.shape[axis + 1 :]) for leaf in found), sum(self.choices)
+        bits = isinstance(self.space, spaces.MultiBinary) and 2 * frame == size != 4
+        if frame != size and not bits:
+            return mask
+        return tree_map(lambda leaf: leaf[:, -1] if axis else leaf[-1], mask)
+
     def batch_mask(self, masks: list[Tensor]) -> Tensor:
         """`mask` for a batch, from the (N, ...) parts of a mask. It checks nothing."""
-        flat = [mask.reshape(mask.shape[0], -1).float() for mask in masks]
+        flat = [mask.reshape(mask.shape[0], -1).float() for mask in self._newest(masks, 1)]
         chosen = [part for part in self.parts if not isinstance(part, spaces.Box)]
         for place, part in enumerate(chosen if len(chosen) == len(flat) else []):
             if isinstance(part, spaces.MultiBinary) and flat[place].shape[1] == spaces.flatdim(

@@ -77,10 +77,23 @@ def describe_both(observations: Space, actions: Space) -> list[dict[str, Any]]:
 
 
 def require_same(env: Env, described: list[dict[str, Any]]) -> None:
-    """Refuse an environment whose spaces are not those that a policy was trained on."""
-    for space, data in zip((env.observation_space, env.action_space), described, strict=True):
-        if describe(space) != data:
-            raise RunError(f"the environment has {space}, but the policy needs {rebuild(data)}")
+    """Refuse an environment whose spaces are not those that a policy was trained on.
+
+    The order of a Dict's keys may differ, and so may the bounds of real observations.
+    """
+    both = env.observation_space, env.action_space
+    for space, data, bounded in zip(both, described, (False, True), strict=True):
+        if _essence(space, bounded) != _essence(needed := rebuild(data), bounded):
+            raise RunError(f"the environment has {space}, but the policy needs {needed}")
+
+
+def _essence(space: Space, bounded: bool) -> dict[Path, Any]:
+    def essence(part: Space) -> Any:
+        if isinstance(part, spaces.Box) and not bounded:
+            return part.shape, "real" if np.dtype(part.dtype).kind == "f" else part.dtype
+        return describe(part)
+
+    return {path: essence(part) for path, part in simple_parts(space)}
 
 
 def simple_parts(space: Space, path: Path = ()) -> list[tuple[Path, Space]]:

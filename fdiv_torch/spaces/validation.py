@@ -1,6 +1,5 @@
 """The one check that every observation passes, in training, in evaluation and in `act`."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,8 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from fdiv_torch.spaces.structure import Path, children, options, simple_parts
+
+_HUGE = 1e100  # The statistics of larger numbers would overflow.
 
 
 class Fault(ValueError):
@@ -17,11 +18,13 @@ class Fault(ValueError):
 class Reader:
     """Takes an observation apart, into a fresh array for each simple part of its space.
 
-    It is blind to the bounds of a Box, which few environments keep.
+    It is blind to the bounds of a Box, which few environments keep. With `rows`, it takes that
+    many observations at once, as a vector environment gives them.
     """
 
-    def __init__(self, space: Space) -> None:
-        self._parts = [(path, _checker(part, path)) for path, part in simple_parts(space)]
+    def __init__(self, space: Space, rows: int | None = None) -> None:
+        batch = () if rows is None else (rows,)
+        self._parts = [(path, _checker(part, path, batch)) for path, part in simple_parts(space)]
         self._tuples = _tuple_lengths(space, ())
 
     def __call__(self, obs: Any) -> list[np.ndarray]:
@@ -50,9 +53,9 @@ def _find(obs: Any, path: Path) -> Any:
     return obs
 
 
-def _checker(space: Space, path: Path) -> Callable[[Any], np.ndarray]:
-    name, shape, dtype = _name(path), space.shape, np.dtype(space.dtype)
-    assert shape is not None
+def _checker(space: Space, path: Path, batch: tuple[int, ...]) -> Callable[[Any], np.ndarray]:
+    assert space.shape is not None
+    name, shape, dtype = _name(path), batch + space.shape, np.dtype(space.dtype)
 
     def array(value: Any, dtype: Any) -> np.ndarray:
         try:
@@ -67,12 +70,15 @@ def _checker(space: Space, path: Path) -> Callable[[Any], np.ndarray]:
 
     if dtype.kind == "f":
         # Vectors are kept in float64, which holds small differences on a large offset.
-        wide = np.float64 if len(shape) < 2 else np.promote_types(dtype, np.float32)
+        wide = np.float64 if len(space.shape) < 2 else np.promote_types(dtype, np.float32)
 
         def reals(value: Any) -> np.ndarray:
             found = array(value, wide)
-            if not math.isfinite(np.vdot(found, found)) and not np.isfinite(found).all():
-                raise Fault(f"{name} is NaN or infinite")
+            if not float(np.vdot(found, found)) < _HUGE:
+                if not np.isfinite(found).all():
+                    raise Fault(f"{name} is NaN or infinite")
+                if (size := float(abs(found).max())) > _HUGE:
+                    raise Fault(f"{name} is {size:.3g}, past the limit of {_HUGE:g}")
             return found
 
         return reals
@@ -90,7 +96,7 @@ def _checker(space: Space, path: Path) -> Callable[[Any], np.ndarray]:
 
     if isinstance(space, spaces.Box):
         return whole
-    least, count = (part.reshape(shape) for part in options(space))
+    least, count = (part.reshape(space.shape) for part in options(space))
     first, last = int(least.max()), int((least + count).min()) - 1
 
     def chosen(value: Any) -> np.ndarray:

@@ -11,9 +11,11 @@ from fdiv_torch.config.settings import Config
 from fdiv_torch.data.reading import Source
 from fdiv_torch.deploy.adapt_spaces import adapted
 from fdiv_torch.deploy.networks import EncoderFactory, find_encoder
+from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
 from fdiv_torch.envs.copies import make_copy
 from fdiv_torch.envs.making import EnvFactory, Recipe
+from fdiv_torch.envs.vector import FirstOfVector
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
 from fdiv_torch.records.folder import RunFolder
@@ -32,10 +34,17 @@ class Objects(NamedTuple):
     divergence: str | FDivergence | None
     encoder: str | EncoderFactory | None
     data: Source | None
+    eval_env: str | EnvFactory | None
 
     def as_settings(self) -> dict[str, Any]:
         """What a config can record of them."""
-        marks = {"env": "", "divergence": "custom", "encoder": "custom", "data": "custom"}
+        marks = {
+            "env": "",
+            "eval_env": "",
+            "divergence": "custom",
+            "encoder": "custom",
+            "data": "custom",
+        }
         given = {key: value for key in marks if (value := getattr(self, key)) is not None}
         settings = {k: v if isinstance(v, str | PathLike) else marks[k] for k, v in given.items()}
         if type(self.divergence) is AlphaDivergence:
@@ -82,7 +91,7 @@ def build_run(
         if source:
             with closing(made()) as env:
                 spaces = env.observation_space, env.action_space
-        elif given.get("eval_every"):
+        elif given.get("eval_every") and not (objects.eval_env or given.get("eval_env")):
             raise RunError("eval_every measures returns, which a log cannot: give env as well")
         found = None
         if warm and not source and warm.state["config"].get("data"):
@@ -98,17 +107,34 @@ def build_run(
     else:
         with ExitStack() as probing:
             env = probing.enter_context(closing(made()))
-            config = config or new_config(given, env.observation_space, env.action_space)
+            if isinstance(env, FirstOfVector):
+                given = _with_vector(given, env.vector_env.num_envs)
+            observations, actions = env.observation_space, env.action_space
+            if earlier := stored or (warm and warm.state):
+                observations, actions = map(rebuild, earlier["spaces"])
+            config = config or new_config(given, observations, actions)
             if min(config.workers, config.num_envs) > 1:
                 probing.close()  # The workers make their own.
             stack.push(probing.pop_all())
-        run = OnlineRun(config, recipe, env, *objects.resolved(config), stack)
+        div, encoder = objects.resolved(config)
+        policy = Policy(observations, actions, config, encoder)
+        run = OnlineRun(config, policy, recipe, env, div, encoder, stack)
     if stored is not None:
         with checkpoint.unpacking(folder.path / checkpoint.NAME):
             run.load_state_dict(stored)
     elif warm is not None:
         warm.apply(run)
     return run, recipe
+
+
+def _with_vector(given: dict[str, Any], count: int) -> dict[str, Any]:
+    """The settings, with the number of environments that a vector environment has."""
+    if given.get("num_envs", count) != count or given.get("workers", 1) != 1:
+        raise RunError(
+            f"the vector environment has {count} environments, and steps them itself: num_envs "
+            f"must be {count} or left out, and workers 1"
+        )
+    return given | {"num_envs": count}
 
 
 def _divergence(config: Config, custom: object) -> FDivergence:

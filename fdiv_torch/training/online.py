@@ -1,10 +1,8 @@
 """A run that learns by playing."""
 
 import warnings
-from collections import deque
 from collections.abc import Callable
-from contextlib import ExitStack
-from statistics import fmean
+from contextlib import ExitStack, closing
 from typing import Any
 
 import torch
@@ -15,16 +13,18 @@ from fdiv_torch.deploy.networks import EncoderFactory, make_value
 from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.envs import TabularModel
-from fdiv_torch.envs.checked import running_moments
 from fdiv_torch.envs.copies import Copies
 from fdiv_torch.envs.making import Recipe
+from fdiv_torch.envs.protocol import SUCCESS, Environments, View
+from fdiv_torch.envs.vector import FirstOfVector, Vector
 from fdiv_torch.envs.workers import Workers
+from fdiv_torch.envs.wrappers import running_moments
 from fdiv_torch.learning import Learner, TableLearner
 from fdiv_torch.models import TablePolicy
+from fdiv_torch.training.episode_statistics import WINDOW, EpisodeStatistics
 from fdiv_torch.training.rollout import Collector, Rollout
 from fdiv_torch.training.run import Run
 
-_WINDOW = 20  # Episodes in mean_return.
 _MAX_SCORED_STATES = 2_500
 
 
@@ -37,20 +37,21 @@ class OnlineRun(Run):
     def __init__(
         self,
         config: Config,
+        policy: Policy,
         recipe: Recipe,
         env: Env,
         div: FDivergence,
         encoder: EncoderFactory | None,
         stack: ExitStack,
     ) -> None:
-        super().__init__(config, Policy(env.observation_space, env.action_space, config, encoder))
+        super().__init__(config, policy)
         self.total, net, observations = config.steps, self.policy.net, self.policy.observations
         if isinstance(net, TablePolicy) and config.method == "default":
             self.learner = TableLearner(net, div, steps=config.steps, **self.settings)
         else:
             value_net = make_value(observations, config, encoder).to(config.device)
             self.learner = Learner(net, value_net, div, **self.settings)
-        self._recent: deque[tuple[float, int]] = deque(maxlen=_WINDOW)
+        self._episodes = EpisodeStatistics(config.num_envs, config.info_keys)
         scored = observations.size <= _MAX_SCORED_STATES and TabularModel.exposed_by(env)
         self._model = TabularModel(env) if scored else None
         self._normalising = [type(layer).__name__ for layer, _ in running_moments(env)]
@@ -60,12 +61,17 @@ class OnlineRun(Run):
                 "for evaluate and resume, but load_policy and export expect its output",
                 stacklevel=2,
             )
-        self._copies: Copies | Workers
-        if (workers := min(config.workers, config.num_envs)) > 1:
-            self._copies = Workers(recipe, config.seed, config.num_envs, workers)
+        view = View(policy.spaces, (SUCCESS, *config.info_keys))
+        self._envs: Environments
+        if isinstance(env, FirstOfVector):
+            self._envs = Vector(env.vector_env, view)
+        elif (workers := min(config.workers, config.num_envs)) > 1:
+            farmed = Workers(recipe, view, config.seed, config.num_envs, workers)
+            self._envs = stack.enter_context(closing(farmed))
         else:
-            self._copies = Copies(recipe, config.seed, range(config.num_envs), env)
-        stack.callback(self._copies.close)
+            copies = Copies(recipe, view, config.seed, range(config.num_envs), env)
+            self._envs = stack.enter_context(closing(copies))
+        self.env = env
         self._collector: Collector | None = None
 
     def announcement(self) -> str:
@@ -79,28 +85,24 @@ class OnlineRun(Run):
         if self._collector is None:
             situation = config.gamma == 1, self.done, self.statistics
             self._collector = Collector(
-                self._copies, config.num_envs, self.policy, self.rng, *situation
+                self._envs, config.num_envs, self.policy, self.rng, *situation
             )
         # A short last batch joins the one before, lest its noise be the result.
         rollout = self._collector.collect(usual if left >= 1.5 * usual else left, tick)
         if self._normalising:
-            self.statistics = self._copies.statistics()
+            self.statistics = self._envs.statistics()
         return rollout
 
     def improve(self, data: Rollout) -> dict[str, float]:
-        batch, mask, episodes = data
+        batch, mask = data.batch, data.mask
         device = self.policy.device
         if device.type != "cpu":
             batch, mask = batch.to(device), None if mask is None else mask.to(device)
         metrics = self.learner.update(batch, mask, self.generator())
         self.policy.masked |= mask is not None
         self.counts["env_steps"] += len(batch)
-        self.counts["episodes"] += len(episodes)
-        self._recent.extend(episodes)
-        metrics["mean_reward"] = float(batch.reward.mean())
-        if self._recent:
-            means = map(fmean, zip(*self._recent, strict=True))
-            metrics["mean_return"], metrics["mean_length"] = means
+        self.counts["episodes"] += len(data.episodes)
+        metrics |= self._episodes.metrics(data)
         # The model knows nothing of masks, so it would score a policy that never acted.
         if self._model is not None and mask is None:
             with torch.no_grad():
@@ -109,7 +111,17 @@ class OnlineRun(Run):
             metrics |= {"average_reward": reward, "score": self._model.scaled(reward)}
         return metrics
 
+    def restart(self) -> None:
+        """Begin new episodes, as the environments have been put to another use."""
+        self._collector = None
+
+    def training_return(self) -> float | None:
+        full = len(self._episodes.recent) == WINDOW
+        return self.latest.get("mean_return") if full else None
+
     def summary(self) -> dict[str, Any]:
+        if self._collector is not None:
+            self._episodes.warn_of_unseen_keys()
         summary = super().summary()
         if self._model is not None and "score" in self.latest:
             summary |= {key: self.latest[key] for key in ("average_reward", "score")}
@@ -117,8 +129,8 @@ class OnlineRun(Run):
         return summary
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"recent": list(self._recent)}
+        return super().state_dict() | self._episodes.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._recent.extend(state["recent"])
+        self._episodes.load_state_dict(state)

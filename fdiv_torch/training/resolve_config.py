@@ -1,10 +1,12 @@
 """From what the user gave to a complete config, with everything refused that cannot work."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import Space, spaces
 
@@ -16,10 +18,12 @@ from fdiv_torch.spaces.structure import describe_both, simple_parts
 
 MAX_TABLE_CELLS = 20_000_000
 MAX_NETWORK_WEIGHTS = 50_000_000
+_LOOSE = 1e4  # Half the range of an action.
 _LEAST_UPDATES, _PASSES, _TABLE_UPDATES = 3000, 10, 1000
 _FREE_ON_RESUME = (
     *("steps", "checkpoint_seconds", "threads", "workers", "device"),
     *("eval_every", "eval_episodes", "init_from", "data", "updates"),
+    *("eval_env", "eval_env_kwargs", "info_keys", "max_seconds", "target_return"),
 )
 
 
@@ -38,6 +42,10 @@ def new_config(
     parts = [part for _, part in simple_parts(both[0])]
     pictures = [p for p in parts if model == "mlp" and encoder != "flat" and is_picture(p)]
     config = resolve(settings, model, bool(pictures))
+    if model == "mlp" and encoder == "auto":
+        _warn_of_flattening(parts)
+    if not config.data:
+        _warn_of_loose_bounds(actions)
     pixels, numbers = (sum(map(spaces.flatdim, some)) for some in (pictures, parts))
     if config.own_encoder:
         numbers = sum(math.prod(part.shape or ()) for part in parts)
@@ -47,6 +55,30 @@ def new_config(
         usual = _TABLE_UPDATES if model == "table" else usual
         return config.model_copy(update={"updates": config.updates or usual})
     return config.model_copy(update={"growth": min(config.growth, room)})
+
+
+def _warn_of_flattening(parts: list[Space]) -> None:
+    for part in parts:
+        if not isinstance(part, spaces.Box) or is_picture(part):
+            continue
+        if is_picture(spaces.Box(0, 255, part.shape, np.uint8)):
+            warnings.warn(
+                f"observations of shape {part.shape} are {part.dtype}, and so are flattened: "
+                "give a picture as uint8 to have it convolved, or set encoder to flat",
+                stacklevel=2,
+            )
+
+
+def _warn_of_loose_bounds(actions: Space) -> None:
+    """The bounds are all that says how far to explore."""
+    for _, part in simple_parts(actions):
+        if isinstance(part, spaces.Box) and (part.high / 2 - part.low / 2).max() >= _LOOSE:
+            warnings.warn(
+                f"the action bounds of {part!s:.100} are loose. The policy explores their whole "
+                "range, or about ±1 where one is infinite, and may never find the useful actions: "
+                "declare the range that matters in action_space",
+                stacklevel=2,
+            )
 
 
 def require_device(name: str) -> None:

@@ -1,33 +1,49 @@
-"""Sampling transitions from copies of an environment."""
+"""Sampling transitions from environments."""
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fdiv_torch._math.trees import each
 from fdiv_torch.deploy.policy import Policy
-from fdiv_torch.envs.checked import Statistics
-from fdiv_torch.envs.copies import Copies, Outcome
+from fdiv_torch.envs.protocol import Environments, Statistics, Step, concatenate
 from fdiv_torch.envs.seeding import GlobalStream
-from fdiv_torch.envs.workers import Workers
 from fdiv_torch.transitions import Transitions
 
 
+class Episode(NamedTuple):
+    """`success` is NaN where the environment does not say."""
+
+    total: float
+    length: int
+    success: float = float("nan")
+
+
 class Rollout(NamedTuple):
-    """A `batch`, what was legal in it, and the (return, length) of the episodes that ended."""
+    """Some steps of every environment.
+
+    Attributes:
+        batch: in time order, with observations as the networks take them.
+        mask, next_mask: what was legal in each row, and in the row that follows it.
+        copy: (N,) the environment that each row came from.
+        info: (N, keys) as in `Step`.
+        episodes: those that ended.
+    """
 
     batch: Transitions
     mask: Tensor | None
-    episodes: list[tuple[float, int]]
+    next_mask: Tensor | None
+    copy: Tensor
+    info: np.ndarray
+    episodes: list[Episode]
 
 
 class Collector:
-    """Plays a policy in `count` copies, in a run that has taken `steps` steps so far.
+    """Plays a policy in `count` environments, in a run that has taken `steps` steps so far.
 
     With `restarts`, as average reward needs, a termination is recorded as an ordinary step to the
     state that follows the reset. Otherwise no transition crosses a reset.
@@ -35,7 +51,7 @@ class Collector:
 
     def __init__(
         self,
-        copies: Copies | Workers,
+        envs: Environments,
         count: int,
         policy: Policy,
         rng: np.random.Generator,
@@ -43,67 +59,86 @@ class Collector:
         steps: int,
         statistics: Statistics,
     ) -> None:
-        self._copies, self._policy, self._rng = copies, policy, rng
+        self._envs, self._policy, self._rng = envs, policy, rng
         self._restarts, self._steps = restarts, steps
-        self._totals = [(0.0, 0)] * count
+        self._totals, self._lengths = np.zeros(count), np.zeros(count, int)
         # Drawn from a copy, so that a resumed run goes on with `rng` where it stopped.
         *seeds, shared = copy.deepcopy(rng).integers(2**31, size=count + 1).tolist()
         self._stream = GlobalStream(shared)
-        self._latest = copies.reset(seeds, steps, statistics)
+        with self._stream:
+            self._latest = envs.reset(seeds, steps, statistics)
 
     def collect(self, steps: int, tick: Callable[[int], None]) -> Rollout:
-        """Take `steps` steps, rounded up to a whole number for each copy, and `tick` them off."""
-        policy, count = self._policy, len(self._latest)
-        before, after, choices = [], [], []
+        """Take at least `steps` steps, all environments alike, and `tick` them off."""
+        policy, end = self._policy, self._steps + steps
+        history, choices, episodes = [self._latest], [], []
         with self._stream:
-            for _ in range(-(-steps // count)):
-                before += (now := self._latest)
+            while self._steps < end:
+                now = history[-1]
                 with torch.inference_mode():
-                    choices.append(policy.distribution(*_inputs(now)).sample(self._rng).cpu())
+                    parts, mask = [*map(torch.from_numpy, now.obs)], _tensor(now.mask)
+                    choices.append(policy.distribution(parts, mask).sample(self._rng).cpu())
                     actions = policy.actions.for_env(choices[-1])
-                self._latest = self._copies.step(actions, self._steps)
-                after += self._latest
-                self._steps += count
-                tick(count)
-        parts, mask = _inputs(before)
-        successors, reward, terminated, truncated, restarted, _ = zip(*after, strict=True)
-        if self._restarts:
-            _warn_if_survival_pays(reward, terminated)
-            both = zip(successors, restarted, terminated, strict=True)
-            successors = tuple(first if ended else last for last, first, ended in both)
-            terminated = (False,) * len(after)
-        obs, next_obs = (policy.observations.encode(p) for p in (parts, _stacked(successors)))
-        columns = (torch.from_numpy(np.array(x)) for x in (reward, terminated, truncated))
-        rows = obs, torch.cat(choices), next(columns), next_obs, *columns
-        batch = Transitions.from_rollout(*each(lambda x: x.unflatten(0, (-1, count)), rows))
-        return Rollout(batch, mask, self._episodes(after))
+                self._latest = step = self._envs.step(actions, self._steps)
+                history.append(step)
+                episodes += self._ended(step)
+                self._steps += (taken := int(np.count_nonzero(step.valid)))
+                tick(taken)
+        return self._rollout(concatenate(history), torch.cat(choices), episodes)
 
-    def _episodes(self, outcomes: list[Outcome]) -> list[tuple[float, int]]:
-        totals, ended = self._totals, []
-        for row, outcome in enumerate(outcomes):
-            total, length = totals[number := row % len(totals)]
-            totals[number] = total + outcome.reward, length + 1
-            if outcome.terminated or outcome.truncated:
-                ended.append(totals[number])
-                totals[number] = 0.0, 0
+    def _ended(self, step: Step) -> list[Episode]:
+        totals, lengths = self._totals, self._lengths
+        totals += step.reward * step.valid
+        lengths += step.valid
+        ended = []
+        for row in (step.terminated | step.truncated).nonzero()[0]:
+            ended.append(Episode(float(totals[row]), int(lengths[row]), float(step.info[row, 0])))
+            totals[row] = lengths[row] = 0
         return ended
 
+    def _rollout(self, steps: Step, action: Tensor, episodes: list[Episode]) -> Rollout:
+        """From the rows of the step before the first, and then of each step."""
+        count = len(self._totals)
+        rows = np.arange(count, len(steps.valid))
+        kept, terminated, truncated = steps.valid[rows], steps.terminated, steps.truncated.copy()
+        stride = count
+        if not kept.all():  # The environments now differ in rows, so each gets a stretch.
+            rows, stride = rows[kept][np.argsort(rows[kept] % count, kind="stable")], 1
+            truncated[rows[np.diff(rows % count, append=count) > 0]] = True
+        next_obs = [part[rows] for part in steps.next_obs]
+        if self._restarts:
+            _warn_if_survival_pays(steps.reward[rows], terminated[rows])
+            # Where the reset takes a step of its own, its state is a row later, if it is here yet.
+            later = np.minimum(rows + count, len(terminated) - 1)
+            restart = np.where(steps.valid[later], rows, later)[terminated[rows]]
+            for part, first in zip(next_obs, steps.obs, strict=True):
+                part[terminated[rows]] = first[restart]
+            terminated = np.zeros_like(terminated)
+        encode = self._policy.observations.encode
+        batch = Transitions(
+            obs=encode([torch.from_numpy(part[rows - count]) for part in steps.obs]),
+            action=action[rows - count],
+            reward=torch.from_numpy(steps.reward[rows]),
+            next_obs=encode([*map(torch.from_numpy, next_obs)]),
+            terminated=torch.from_numpy(terminated[rows]),
+            truncated=torch.from_numpy(truncated[rows]),
+            stride=stride,
+        )
+        masks = (
+            _tensor(None if steps.mask is None else steps.mask[r]) for r in (rows - count, rows)
+        )
+        mask, next_mask = masks
+        return Rollout(
+            batch, mask, next_mask, torch.from_numpy(rows % count), steps.info[rows], episodes
+        )
 
-def _stacked(observations: Sequence[list[np.ndarray]]) -> list[Tensor]:
-    return [torch.from_numpy(np.array(part)) for part in zip(*observations, strict=True)]
+
+def _tensor(mask: np.ndarray | None) -> Tensor | None:
+    return None if mask is None else torch.from_numpy(mask)
 
 
-def _inputs(outcomes: list[Outcome]) -> tuple[list[Tensor], Tensor | None]:
-    """The observations that these outcomes lead to, and their masks if any has one."""
-    parts, masks = _stacked([o.obs for o in outcomes]), [o.mask for o in outcomes]
-    some = next((mask for mask in masks if mask is not None), None)
-    if some is None:
-        return parts, None
-    return parts, torch.from_numpy(np.array([some | True if m is None else m for m in masks]))
-
-
-def _warn_if_survival_pays(reward: Sequence[float], terminated: Sequence[bool]) -> None:
-    if any(terminated) and (min(reward) > 0 or min(reward) == max(reward) != 0):
+def _warn_if_survival_pays(reward: np.ndarray, terminated: np.ndarray) -> None:
+    if terminated.any() and (reward.min() > 0 or reward.min() == reward.max() != 0):
         warnings.warn(
             "gamma = 1 maximises the reward for each step, so the length of an episode counts for "
             "nothing, though here every step pays: set gamma below 1",

@@ -37,7 +37,7 @@ class Run(ABC):
         self.rng = np.random.default_rng(config.seed)
         self.latest: dict[str, float] = {}
         self.statistics: list[dict[str, Any]] = []
-        self._spaces = describe_both(policy.observation_space, policy.action_space)
+        self._spaces = describe_both(*policy.spaces)
 
     @property
     def done(self) -> int:
@@ -73,10 +73,15 @@ class Run(ABC):
         counts["seconds"] = seconds
         self.latest = {**counts, **metrics, "steps_per_second": self.done / seconds}
 
+    def training_return(self) -> float | None:
+        """The mean return of a full window of episodes, if the run plays any."""
+        return None
+
     def summary(self) -> dict[str, Any]:
         """How the run stands."""
         summary = {"env": self.config.env, "model": self.config.model, **self.counts}
-        summary |= {key: self.latest[key] for key in ("eval_return",) if key in self.latest}
+        kept = "eval_return", "success_rate", "eval_success_rate"
+        summary |= {key: self.latest[key] for key in kept if key in self.latest}
         return summary | {"mean_return": self.latest.get("mean_return")}
 
     def policy_state(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ _LEARNED = (
     *("algorithm.critic.dual.value_net.", "algorithm.critic.largest_reward"),
     *("algorithm.lr_scale", "largest_reward"),
 )
-_COUNTED = "counts.", "value", "legal", "spread"  # A table's model of its task.
+_COUNTED = "counts.", "value", "legal"  # A table's model of its task.
 _SETTLED = 100_000  # The rows that a policy counts as having seen, if its file does not say.
 _UNLIKELY = -3.0  # A logit.
 _LEAST_LOG_STD = -2.3
@@ -59,7 +59,9 @@ class WarmStart:
             getattr(run.config, k) == getattr(self._config, k) for k in _TASK
         )
         # From a log, v is fitted to a Q that is new, and so must be new too.
-        wanted = () if run.config.data else _LEARNED + (_COUNTED if same else ())
+        wanted: tuple[str, ...] = () if run.config.data else _LEARNED + (_COUNTED if same else ())
+        if self._config.data and self._config.activation not in ("auto", "relu"):
+            wanted = ()  # A log's value function has ReLU, whatever the policy has.
         with checkpoint.unpacking(self._path):
             run.policy.restore(self.state)
             run.policy.masked, run.statistics = False, self.state["statistics"]
