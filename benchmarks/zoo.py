@@ -4,25 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
-
-from fdiv_torch.models.encoders import ImageEncoder
-
-
-class Board(BaseFeaturesExtractor):
-    def __init__(self, space: gym.spaces.Box) -> None:
-        encoder = ImageEncoder(space.shape, 1)
-        super().__init__(space, encoder(torch.zeros(1, *space.shape)).shape[1])
-        self.encoder = encoder
-
-    def forward(self, obs: torch.Tensor) -> torch.Tensor:
-        return self.encoder(obs)
-
 
 _WIDE = {"log_std_init": -2, "ortho_init": False, "activation_fn": nn.ReLU, "net_arch": [256, 256]}
 
@@ -47,10 +32,6 @@ SETTINGS: dict[str, dict[str, Any]] = {
     | {"gae_lambda": 0.92, "learning_rate": 2.0633e-5, "ent_coef": 4.01762e-4, "clip_range": 0.1}
     | {"max_grad_norm": 0.8, "vf_coef": 0.58096, "policy_kwargs": _WIDE},
     "Ant-v5": {"normalize": True},
-    # Those for Atari, with our encoder and layers.
-    "Breakout": {"copies": 8, "n_steps": 128, "batch_size": 256, "n_epochs": 4}
-    | {"learning_rate": 2.5e-4, "clip_range": 0.1, "ent_coef": 0.01}
-    | {"policy_kwargs": {"features_extractor_class": Board}},
 }
 
 

@@ -9,6 +9,7 @@ from fdiv_torch.improvement import (
     policy_loss,
     reweight_table,
 )
+from fdiv_torch.intervals import confidence_interval
 from fdiv_torch.objectives import msda, msdbe, msdtde
 from fdiv_torch.reweighting import reweight
 from fdiv_torch.solvers import ConvergenceWarning, solve_dual
@@ -23,6 +24,7 @@ __all__ = [
     "JensenShannon",
     "Transitions",
     "categorical_policy_loss",
+    "confidence_interval",
     "gaussian_policy_loss",
     "msda",
     "msdbe",

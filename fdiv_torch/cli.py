@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import tyro
 
 from fdiv_torch.config.literals import keyword_arguments
-from fdiv_torch.config.settings import DEFAULTS, KEYS, Config
+from fdiv_torch.config.settings import DEFAULTS, KEYS, LOG_KEYS, Config, checked
 from fdiv_torch.config.sources import from_flags, shipped
 from fdiv_torch.errors import RunError
+from fdiv_torch.reports.wording import sentence
 
 _TRACEBACK = "--traceback"
 
@@ -42,8 +43,11 @@ def _flag(key: str) -> tuple[str, Any, Any]:
 
 if TYPE_CHECKING:
     Flags = Any
+    ColumnFlags = Any
 else:
     Flags = Annotated[make_dataclass("Flags", map(_flag, KEYS)), tyro.conf.arg(name="")]
+    _columns = make_dataclass("ColumnFlags", map(_flag, ("env", *LOG_KEYS)))
+    ColumnFlags = Annotated[_columns, tyro.conf.arg(name="")]
 ConfigName = Annotated[
     str | None, tyro.conf.arg(metavar="CONFIG", help=f"A TOML file, or {', '.join(shipped())}.")
 ]
@@ -69,6 +73,7 @@ def evaluate(
     episodes: int = 10,
     env: str | None = None,
     env_kwargs: str = "",
+    data: str | None = None,
     stochastic: bool = False,
     max_steps: int = 10_000,
     seed: int = 0,
@@ -83,6 +88,7 @@ def evaluate(
         episodes: How many to play.
         env: Play this environment in place of the run's own.
         env_kwargs: Constructor arguments, over the run's own, such as 'g=9.8'.
+        data: Estimate the gain from this later log, in place of playing.
         stochastic: Draw actions, instead of taking the likeliest.
         max_steps: Cut an episode off here.
         seed: Seeds the environment and the draws.
@@ -97,6 +103,7 @@ def evaluate(
         episodes,
         env=env,
         env_kwargs=keyword_arguments(env_kwargs),
+        data=data,
         deterministic=not stochastic,
         max_steps=max_steps,
         seed=seed,
@@ -104,12 +111,44 @@ def evaluate(
         encoder=encoder,
         video=video,
     )
+    if data is not None:
+        return print(sentence(result["estimate"], result["log"]))
     capped = f", {result['capped']} cut off at {max_steps} steps" if result["capped"] else ""
     success = f" Success rate {result['success_rate']:.0%}." if "success_rate" in result else ""
     print(
         f"Mean return {result['mean_return']:.5g} (standard deviation "
         f"{result['std_return']:.3g}) over {episodes} episodes{capped}.{success}"
     )
+
+
+def inspect(path: str, /, *, flags: ColumnFlags) -> None:
+    """Show what training would make of a log. Nothing is trained or written.
+
+    Args:
+        path: The log.
+    """
+    from fdiv_torch.training.inspection import describe
+
+    print(describe(checked({"data": path} | from_flags(asdict(flags)))))
+
+
+def predict(
+    folder: Path, table: Path, /, *, out: Path, best: bool = False, encoder: str | None = None
+) -> None:
+    """Write a table with the column `recommended` added.
+
+    Args:
+        folder: The run's folder.
+        table: A CSV or Parquet file with the columns that the policy observes.
+        out: A .csv or .parquet file.
+        best: Take the best policy under --eval-every, in place of the last.
+        encoder: module:function, if the run's own encoder was passed from Python.
+    """
+    from fdiv_torch.deploy import loading, table_files
+
+    policy = loading.load(folder, best, encoder, imports=True).alone()
+    rows = table_files.predict_file(policy, table.expanduser(), out.expanduser())
+    print(f"Wrote {rows:,} rows to {out}")
 
 
 def export(
@@ -176,6 +215,15 @@ def reproduce(
     experiments.reproduce(part, out=out, jobs=jobs)
 
 
+def _for_parsing(args: list[str]) -> list[str]:
+    """Without --traceback, which goes anywhere, and with a value for a bare --one-step."""
+    words = []
+    for word, following in zip(args, [*args[1:], ""], strict=False):
+        bare = word in ("--one-step", "--one_step") and following.lower() not in ("true", "false")
+        words += [] if word == _TRACEBACK else [word, "true"] if bare else [word]
+    return words
+
+
 def main(args: list[str] | None = None) -> None:
     """Run one command. A fault of the user's is one line, and a non-zero exit."""
     for stream in (sys.stdout, sys.stderr):  # A legacy code page has no α.
@@ -187,6 +235,8 @@ def main(args: list[str] | None = None) -> None:
             {
                 "train": train,
                 "eval": evaluate,
+                "inspect": inspect,
+                "predict": predict,
                 "export": export,
                 "sweep": sweep,
                 "reproduce": reproduce,
@@ -194,7 +244,7 @@ def main(args: list[str] | None = None) -> None:
             prog="fdiv",
             description=f"Policy improvement under any f-divergence. With {_TRACEBACK}, any "
             "command shows where an error was raised.",
-            args=[word for word in args if word != _TRACEBACK],
+            args=_for_parsing(args),
             config=(tyro.conf.FlagCreatePairsOff,),
         )
     except (RunError, OSError) as error:

@@ -165,7 +165,7 @@ def test_a_fault_or_a_signal_saves_the_last_whole_iteration(fault, error, messag
 
 def test_a_signal_waits_for_the_update_to_end(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "fdiv_torch.training.online.fmean",
+        "fdiv_torch.training.episode_statistics.fmean",
         lambda values: signal_once() or sum(values) / len(values),
     )
     pending = [signal.SIGINT]

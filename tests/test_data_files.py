@@ -81,7 +81,7 @@ def test_every_format_names_the_file_the_row_and_the_column(write):
 def test_a_log_past_the_limit_is_refused_unread(write, monkeypatch):
     path = write(**arrays())
     monkeypatch.setattr(raw, "LIMIT", 50)
-    for module in ("arrays", "hdf5", "tables"):
+    for module in ("arrays", "hdf5", "csv_parquet"):
         monkeypatch.delattr(f"fdiv_torch.data.{module}.gather")
     with pytest.raises(RunError, match="past the limit"):
         read(path)

@@ -102,6 +102,15 @@ class Settings(BaseModel):
         return settings
 
 
+ON_POLICY: tuple[str, ...] = (
+    "method",
+    "td_lambda",
+    "iteration_steps",
+    "growth",
+    "solver",
+    "unsampled",
+)
+ON_POLICY += ("critic_steps", "policy_steps", "entropy_bonus")
 POLICY_NETWORK = "policy_steps", "policy_lr", "entropy_bonus"
 VALUE_NETWORK = "critic_steps", "critic_lr"
 
@@ -109,9 +118,14 @@ VALUE_NETWORK = "critic_steps", "critic_lr"
 PAPER: dict[str, Any] = {"bound": 0.1, "eta_floor": 0.1, "td_lambda": "off", "growth": 1}
 PAPER |= {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr": 0.003}
 TABLE = {"iteration_steps": 500, "td_lambda": "off", "growth": 8}
-LOG = {"bound": 0.5, "gamma": 0.997, "critic_lr": 0.005, "policy_lr": 0.003}
+LOG = {"bound": None, "gamma": 0.997, "critic_lr": 0.005, "policy_lr": 0.003}
 # A convolution makes each gradient step dear, and its many features soon silence a policy.
 PICTURES: dict[str, Any] = {"growth": 3, "entropy_bonus": 0.04}
 PICTURES |= {"critic_steps": 3, "critic_lr": 0.003, "policy_steps": 5, "policy_lr": 0.003}
 # A stored config has every key, with the defaults of its release.
 _RELEASED = {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr": 0.003}
+
+
+def log_updates(rows: int, minibatch: int, table: bool) -> int:
+    """By default: a table's sweeps, or else ten passes, and 3,000 steps at the least."""
+    return 1000 if table else max(3000, 10 * rows // minibatch)

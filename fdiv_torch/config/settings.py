@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, ValidationError
 from fdiv_torch._imports import parse_call
 from fdiv_torch.config.hyperparameters import (
     LOG,
+    ON_POLICY,
     PAPER,
     PICTURES,
     TABLE,
@@ -97,13 +98,25 @@ class Config(Settings):
     data: Location = ""
     """A log to learn from, in place of playing: Minari, HDF5, NPZ, CSV or Parquet."""
     updates: Count | None = None
-    """Gradient steps on the log. By default 3,000, or ten passes if that is more."""
+    """The most gradient steps of each network on a log. By default 3,000, or ten passes."""
     obs_columns: Names = ()
     """The log's columns of observations; as a flag, A,B. By default found by name."""
     action_columns: Names = ()
     """Its columns of actions."""
     reward_column: str = ""
     """Its column of rewards."""
+    categorical_columns: Names = ()
+    """Its columns whose numbers are labels. Text needs no mention."""
+    propensity_column: str = ""
+    """Its column of the probability that each action had. By default that is estimated."""
+    weight_column: str = ""
+    """Its column of how many rows, or how much of the population, each row stands for."""
+    one_step: bool = False
+    """Whether each of its rows is a decision of its own."""
+    episode_column: str = ""
+    """Its column that says which rows belong together, such as a customer's number."""
+    time_column: str = ""
+    """Its column that puts those in order."""
     action_kind: Literal["auto", "discrete", "continuous"] = "auto"
     """What its actions are, if neither it nor env says."""
 
@@ -167,11 +180,12 @@ _ELSEWHERE = {
     }.items()
     for theirs in names.split()
 }
-_OFFLINE = "updates", "obs_columns", "action_columns", "reward_column", "action_kind"
-_ONLINE = (
-    *("steps", "workers", "iteration_steps", "growth", "solver", "unsampled", "td_lambda"),
-    *("method", "critic_steps", "policy_steps", "entropy_bonus", "info_keys"),
+LOG_KEYS = (
+    *("obs_columns", "action_columns", "reward_column", "action_kind", "categorical_columns"),
+    *("propensity_column", "weight_column", "one_step", "episode_column", "time_column"),
 )
+_OFFLINE = "updates", *LOG_KEYS
+_ONLINE = "steps", "workers", "info_keys", *ON_POLICY
 
 
 def checked(settings: Mapping[str, Any], source: str = "") -> dict[str, Any]:

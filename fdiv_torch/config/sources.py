@@ -32,7 +32,20 @@ def gather(source: Source, overrides: Mapping[str, Any]) -> dict[str, Any]:
     if source is None or isinstance(source, Mapping):
         return overlay(checked(source or {}), checked(overrides))
     path = _find(Path(source))
-    return overlay(checked(_parse(path), f"{path}: "), checked(overrides))
+    return overlay(checked(from_version_2(_parse(path)), f"{path}: "), checked(overrides))
+
+
+def from_version_2(settings: dict[str, Any]) -> dict[str, Any]:
+    """Without the default bound that version 2 stored for a log, which was no limit then."""
+    stored = {"checkpoint_seconds", "action_kind", "bandwidth"} <= settings.keys()
+    if (
+        stored
+        and "one_step" not in settings
+        and settings.get("data")
+        and settings.get("bound") == 0.5
+    ):
+        return settings | {"bound": None}
+    return settings
 
 
 def from_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -50,7 +63,8 @@ def from_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
 def to_toml(config: Config) -> str:
     """A file that reruns the run."""
     values = {key: getattr(config, key) for key in KEYS}
-    return tomli_w.dumps({key: value for key, value in values.items() if value is not None})
+    text = tomli_w.dumps({key: value for key, value in values.items() if value is not None})
+    return text.encode(errors="replace").decode()  # A file's name may be any bytes.
 
 
 def _find(path: Path) -> Path:

@@ -2,16 +2,19 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from fdiv_torch.data.coding import BadCell, Coder, Kind
 from fdiv_torch.data.log import Hints
-from fdiv_torch.data.names import Roles, assign, remarks
+from fdiv_torch.data.names import Roles, assign, categorical, find, remarks
 from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, branches, require_size
+from fdiv_torch.spaces.schema import Field
 from fdiv_torch.transitions import Transitions
 
 LABELS = ("episode", "copy")  # Roles whose values only need to differ.
@@ -37,6 +40,23 @@ def gather(roles: Roles, fetch: Callable[[str], Any]) -> Columns:
         entries = [part.name(entry) for part in parts for entry in range(part.values[0].size)]
         columns[role,] = Column(entries, np.concatenate(flat, 1))
     return columns
+
+
+def coders_for(roles: Roles, hints: Hints, labelled: Iterable[str] = ()) -> dict[str, Coder]:
+    """For the observations, their successors and the actions. The `labelled` are categorical."""
+    declared = {*labelled, *categorical(roles, hints)}
+    coders = {name: Coder(name in declared) for name in roles["obs"] + roles["action"]}
+    fields = hints.schema.observations + hints.schema.actions if hints.schema else []
+    for column in fields:
+        for name in find(column.name, [*coders])[:1]:
+            coders[name] = Coder(kind=kind_for(column))
+    later = zip(roles.get("next_obs", []), roles["obs"], strict=False)
+    return coders | {name: coders[now] for name, now in later}
+
+
+def kind_for(column: Field) -> Kind:
+    """How to read the cells of a field."""
+    return "text" if column.indexed else "date" if column.kind == "date" else "number"
 
 
 def require_rows(columns: list[Column]) -> None:
@@ -87,12 +107,59 @@ def read_mapping(arrays: Mapping[Any, Any], hints: Hints) -> Raw:
     named = {str(name): value for name, value in arrays.items() if value is not None}
     roles = assign(list(named), hints)
     for name in ("weight", "group", "target", "start_obs", "start_weight"):
-        if name in named and not any(name in names for names in roles.values()):
-            raise Flaw(f"learning from a log cannot honour {name!r}; leave it out")
-    columns = gather(roles, named.__getitem__)
-    for column in columns.values():
+        if name in named and not hints.obs_columns and not any(name in r for r in roles.values()):
+            fix = "leave it out" + ", or give --weight-column" * (name == "weight")
+            raise Flaw(f"learning from a log cannot honour {name!r} unasked; {fix}")
+    raw = read_columns(list(named), named.__getitem__, roles, coders_for(roles, hints))
+    return copied(raw)
+
+
+def copied(raw: Raw) -> Raw:
+    """With arrays of its own, which may be changed in place."""
+    for column in raw.columns.values():
         column.values = column.values.copy()
-    return Raw(columns, notes=remarks(list(named), roles))
+    return raw
+
+
+def read_columns(
+    names: list[str], fetch: Callable[[str], Any], roles: Roles, coders: dict[str, Coder]
+) -> Raw:
+    """Named arrays, of which the flat ones may hold text, dates and empty cells."""
+    used: dict[str, Coder] = {}
+
+    def coded(name: str, role: str) -> Any:
+        cells = _flat(given := fetch(name))
+        try:
+            if cells is None:
+                return given
+            if role in ("obs", "next_obs", "action"):
+                return used.setdefault(name, coders[name])(cells)
+            if role in (*LABELS, "time") and cells.dtype.kind in "OUS":
+                return Coder(declared=role in LABELS, kind=None if role in LABELS else "date")(
+                    cells
+                )
+            return Coder()(cells) if role == "time" and cells.dtype.kind in "Mm" else cells
+        except BadCell as bad:
+            raise Flaw(f"row {bad.args[0]}, column {name!r}: {bad.args[1]}") from None
+
+    columns: Columns = {}
+    for role, chosen in roles.items():
+        columns |= gather({role: chosen}, partial(coded, role=role))
+    return Raw(columns, notes=remarks(names, roles), coders=used)
+
+
+def _flat(given: Any) -> np.ndarray | None:
+    """A column with one cell in each row, as an array. Any other gives None."""
+    if isinstance(given, Mapping) or len(branches(given)) > 1:
+        return None
+    try:
+        cells = np.asarray(_untensored(given))
+    except ValueError:
+        return None
+    if cells.dtype.kind == "U" and isinstance(given, list | tuple):
+        cells = np.array(given, object)  # NumPy would spell a NaN among text as "nan".
+    nested = cells.dtype.kind == "O" and cells.size and np.ndim(cells.flat[0])
+    return cells if cells.ndim == 1 and cells.size and not nested else None
 
 
 def read_transitions(batch: Transitions, hints: Hints) -> Raw:
@@ -115,6 +182,11 @@ def read_npz(path: Path, hints: Hints) -> Raw:
                 raise Flaw(f"it is a zip file, but no NPZ: it holds {member!r}")
             name, _, part = member.removesuffix(".npy").partition("/")
             tree.setdefault(name, {})[part] = member
+        if {"acts", "indices", "terminal"} <= tree.keys():
+            raise Flaw(
+                "it has the imitation library's layout, with episodes split by 'indices'; save "
+                "arrays that have one row for each step, with a column 'episode'"
+            )
         roles = assign(list(tree), hints)
         used = [m for names in roles.values() for name in names for m in tree[name].values()]
         require_size(sum(_unpacked(archive, member) for member in used))
@@ -123,7 +195,7 @@ def read_npz(path: Path, hints: Hints) -> Raw:
             parts = {part: _load(archive, member) for part, member in tree[name].items()}
             return parts.get("", parts)
 
-        return Raw(gather(roles, fetch), notes=remarks(list(tree), roles))
+        return read_columns(list(tree), fetch, roles, coders_for(roles, hints))
 
 
 def _unpacked(archive: zipfile.ZipFile, member: str) -> int:

@@ -1,5 +1,6 @@
 """The columns of an Arrow table as arrays of numbers."""
 
+import re
 from bisect import bisect_left
 from contextlib import suppress
 from typing import Any
@@ -8,20 +9,55 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fdiv_torch.data.coding import EMPTY_WORDS, BadCell, Coder
+from fdiv_torch.data.dialect import Decimal
 
-class BadCell(Exception):
-    """Its arguments are the row, counted from the start of the array, and what is wrong."""
+_THOUSANDS = r"^-?[1-9]\d{0,2}(\.\d{3})+(,\d+)?$"
+_EITHER = r"^-?[1-9]\d{0,2}[.,]\d{3}$"
 
 
-def numbers(cells: Any, comma: bool = False) -> np.ndarray:
-    """Lists become further axes. `comma` says that text has a decimal comma."""
-    if _is_text(cells) and not (comma or cells.null_count) and (plain := _cast(cells)) is not None:
+class UnknownTime(BadCell):
+    """A time in a form such as 01/02/2024, which has no sure order."""
+
+
+def values(cells: Any, decimal: Decimal | None, coder: Coder, flags: bool = True) -> np.ndarray:
+    """A column of observations or actions, for `coder`. It may have text, dates and gaps.
+
+    Text that is mostly numbers is read as those, unless the file has types and so no `decimal`.
+    With `flags`, words such as yes and no are numbers too.
+    """
+    cells = _plain(cells)
+    if hasattr(cells, "value_lengths") or hasattr(cells, "to_numpy_ndarray"):
+        return numbers(cells)
+    if not _is_text(cells):
+        return coder(cells.to_numpy(zero_copy_only=False))
+    if decimal is not None and coder.kind in (None, "number") and not coder.declared:
+        if decimal == "." and not cells.null_count and (plain := _cast(cells)) is not None:
+            return coder(plain)  # The common case, kept cheap.
+        words = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
+        empty = pc.is_in(words, pa.array(EMPTY_WORDS)).to_numpy(zero_copy_only=False)
+        pattern = (
+            r"^[-+\x{2212}$€£]?[\d.,\s']+(e[-+]?\d+)?\s?[%€]?$" + "|^(true|false|yes|no)$" * flags
+        )
+        numeric = pc.match_substring_regex(words, pattern).true_count
+        dated = pc.match_substring_regex(words, r"^\d+\.\d+\.\d{4}$").true_count
+        if coder.kind == "number" or 2 * (numeric - dated) > len(cells) - empty.sum():
+            found = _parsed(pc.if_else(empty, "0", pc.utf8_trim_whitespace(cells)), decimal)
+            return coder(np.where(empty, np.nan, found) if empty.any() else found)
+    encoded = cells.fill_null("").dictionary_encode()
+    return coder(np.array(encoded.dictionary.to_pylist(), object)[encoded.indices.to_numpy()])
+
+
+def numbers(cells: Any, decimal: Decimal = ".") -> np.ndarray:
+    """Lists and tensors become further axes."""
+    simple = _is_text(cells) and decimal == "." and not cells.null_count
+    if simple and (plain := _cast(cells)) is not None:
         return plain  # The common case, kept cheap.
     cells = _present(cells)
     if _is_text(cells):
-        return _parsed(cells, comma)
-    if pa.types.is_decimal(cells.type):
-        cells = cells.cast(pa.float64())
+        return _parsed(cells, decimal)
+    if hasattr(cells, "to_numpy_ndarray"):
+        return cells.to_numpy_ndarray()
     if not hasattr(cells, "value_lengths"):
         return cells.to_numpy(zero_copy_only=False)
     lengths = cells.value_lengths().to_numpy()
@@ -43,13 +79,21 @@ def labels(cells: Any, codes: dict[Any, int]) -> np.ndarray:
     return np.array(known, np.int32)[encoded.indices.to_numpy()]
 
 
-def times(cells: Any, comma: bool) -> np.ndarray:
+def times(cells: Any, decimal: Decimal) -> np.ndarray:
     """Numbers, or dates as ISO 8601 has them."""
     cells = _present(cells)
     for zone in (None, "UTC") if _is_text(cells) else ():
         with suppress(pa.ArrowInvalid):
             return cells.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()
-    return numbers(cells, comma)
+    if pa.types.is_temporal(cells.type):
+        return cells.view(pa.int64() if cells.type.bit_width == 64 else pa.int32()).to_numpy()
+    try:
+        return numbers(cells, decimal)
+    except BadCell as bad:
+        cell = cells[bad.args[0]].as_py()
+        raise UnknownTime(
+            bad.args[0], f"{cell!r:.40} is no number, nor a date like 2024-03-31"
+        ) from None
 
 
 def blank(batch: Any) -> np.ndarray:
@@ -62,9 +106,9 @@ def blank(batch: Any) -> np.ndarray:
 
 
 def swallowing(cells: Any, delimiter: str, least: int) -> int | None:
-    """The first cell with a line break and `least` delimiters: rows behind an unclosed quote."""
-    broken = pc.or_(pc.match_substring(cells, "\n"), pc.match_substring(cells, "\r"))
-    full = pc.and_(broken, pc.greater_equal(pc.count_substring(cells, delimiter), least))
+    """The first cell with a later line of `least` delimiters: a row behind an unclosed quote."""
+    mark = re.escape(delimiter)
+    full = pc.match_substring_regex(cells, f"[\r\n]([^\r\n{mark}]*{mark}){{{min(least, 500)}}}")
     return pc.index(full, True).as_py() if full.true_count else None
 
 
@@ -72,9 +116,21 @@ def _is_text(cells: Any) -> bool:
     return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
 
 
-def _present(cells: Any) -> Any:
+def _plain(cells: Any) -> Any:
+    """In a type that Arrow's functions and NumPy both know."""
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.combine_chunks()
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
+    if isinstance(cells, pa.ExtensionArray) and not hasattr(cells, "to_numpy_ndarray"):
+        cells = cells.storage
+    if pa.types.is_string_view(cells.type):
+        return cells.cast(pa.large_string())
+    return cells.cast(pa.float64()) if pa.types.is_decimal(cells.type) else cells
+
+
+def _present(cells: Any) -> Any:
+    cells = _plain(cells)
     missing = cells.is_null(nan_is_null=True)
     if _is_text(cells):
         cells = pc.utf8_trim_whitespace(cells)
@@ -84,20 +140,27 @@ def _present(cells: Any) -> Any:
     return cells
 
 
-def _parsed(cells: Any, comma: bool) -> np.ndarray:
+def _parsed(cells: Any, decimal: Decimal) -> np.ndarray:
     """Integers if all are written so, and floats otherwise. True and false are 1 and 0."""
     # Flags have few spellings, so each is respelled once.
     encoded = cells.dictionary_encode()
     plain = pc.utf8_lower(encoded.dictionary)
     spellings = [("^(true|yes)$", "1"), ("^(false|no)$", "0"), (r"^\+", ""), ("\u2212", "-")]
-    # Beside decimal commas, a point may set off thousands.
-    for old, new in [*spellings, (r"\.", "?"), (",", ".")] if comma else spellings:
+    for old, new in spellings:
         plain = pc.replace_substring_regex(plain, old, new)
-    if (values := _cast(plain)) is not None:
-        return values[encoded.indices.to_numpy()]
+    if decimal == ",":  # A point then sets off thousands, or is wrong.
+        grouped = pc.match_substring_regex(plain, _THOUSANDS)
+        plain = pc.if_else(grouped, *(pc.replace_substring(plain, ".", new) for new in ("", "?")))
+    elif decimal == "":
+        plain = pc.if_else(pc.match_substring_regex(plain, _EITHER), "?", plain)
+    if decimal != ".":
+        plain = pc.replace_substring(plain, ",", ".")
+    if (found := _cast(plain)) is not None:
+        return found[encoded.indices.to_numpy()]
     bad = bisect_left(range(len(plain)), True, key=lambda last: _cast(plain[: last + 1]) is None)
     row = pc.index(encoded.indices, bad).as_py()
-    form = f"write numbers like 1234{',' if comma else '.'}5, and number any categories"
+    form = f"write numbers like 1234{decimal or ','}5 with no thousands separator"
+    form += ", or give --categorical-columns for labels"
     raise BadCell(row, f"{cells[row].as_py()!r:.40} is not a number; {form}")
 
 

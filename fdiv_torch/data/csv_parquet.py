@@ -1,7 +1,9 @@
-"""CSV and Parquet files, read a block at a time."""
+"""CSV files, Parquet files and Arrow tables, read a block at a time."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -9,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from fdiv_torch._imports import extra
-from fdiv_torch.data.arrays import LABELS, gather
-from fdiv_torch.data.dialect import Dialect, sniff
+from fdiv_torch.data.arrays import LABELS, coders_for, gather
+from fdiv_torch.data.coding import BadCell
+from fdiv_torch.data.dialect import Decimal, Dialect, sniff
 from fdiv_torch.data.log import Hints
-from fdiv_torch.data.names import Roles, assign, remarks
+from fdiv_torch.data.names import Roles, assign, find, is_header, remarks
 from fdiv_torch.data.raw import Columns, Flaw, Raw, join, require_size
 
 _BLOCK_BYTES = 2**20
@@ -22,18 +25,52 @@ _CELLS = "fdiv_torch.data.cells"  # It imports PyArrow.
 
 
 def read_parquet(path: Path, hints: Hints) -> Raw:
-    with _needed("pyarrow.parquet").ParquetFile(path, buffer_size=2**16, pre_buffer=False) as file:
-        names = file.schema_arrow.names
-        roles = assign(names, hints)
-        used = [name for chosen in roles.values() for name in chosen]
-        require_size(_unpacked(file, used))
+    """A file, or a folder of them as Spark writes it."""
+    parquet = _needed("pyarrow.parquet")
+    if path.is_dir():
+        dataset = _needed("pyarrow.dataset").dataset(path, format="parquet", partitioning="hive")
+        names, files = dataset.schema.names, dataset.files
+    else:
+        with path.open("rb") as stream:  # Arrow cannot open a name that is not UTF-8.
+            names, files = parquet.read_schema(stream).names, [path]
+    roles = assign(names, hints)
+    used = [*dict.fromkeys(name for chosen in roles.values() for name in chosen)]
+    require_size(sum(_unpacked(Path(file), used) for file in files))
+    if path.is_dir():
+        batches = dataset.to_batches(columns=used, batch_size=_BLOCK_ROWS, use_threads=False)
+        return _table(batches, names, roles, hints)
+    with path.open("rb") as stream:
+        file = parquet.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
         batches = file.iter_batches(_BLOCK_ROWS, columns=used, use_threads=False)
-        return _table(batches, names, roles, "row {}".format, comma=False)
+        return _table(batches, names, roles, hints)
 
 
-def _unpacked(file: Any, names: list[str]) -> int:
+def read_arrow(table: Any, hints: Hints) -> Raw:
+    """A table in memory."""
+    batches = table.to_batches(_BLOCK_ROWS) if hasattr(table, "to_batches") else [table]
+    return _table(batches, table.column_names, assign(table.column_names, hints), hints)
+
+
+def load_table(path: Path, wanted: list[str]) -> tuple[Any, Dialect | None]:
+    """All of a file that has the `wanted` columns. The cells of a CSV stay text."""
+    pa = _needed("pyarrow")
+    if path.is_dir() or path.suffix.lower() == ".parquet":
+        return _needed("pyarrow.parquet").read_table(path), None
+    require_size(path.stat().st_size)
+    dialect = sniff(
+        path, lambda cells: any(find(name, [*map(str.strip, cells)]) for name in wanted)
+    )
+    blocks = [block.filter(~_needed(_CELLS).blank(block)) for block in _blocks(path, dialect, [])]
+    return pa.Table.from_batches(
+        blocks, pa.schema((n, pa.string()) for n in dialect.names)
+    ), dialect
+
+
+def _unpacked(path: Path, names: list[str]) -> int:
     """The bytes of these columns, unpacked. Repeated values take almost none in the file."""
-    groups = map(file.metadata.row_group, range(file.num_row_groups))
+    with path.open("rb") as stream:
+        metadata = _needed("pyarrow.parquet").read_metadata(stream)
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
     chunks = (group.column(place) for group in groups for place in range(group.num_columns))
     starts = tuple(f"{name}." for name in names)
     return sum(
@@ -46,7 +83,7 @@ def _unpacked(file: Any, names: list[str]) -> int:
 def read_csv(path: Path, hints: Hints) -> Raw:
     """Rows are numbered as a spreadsheet shows them."""
     require_size(path.stat().st_size)
-    dialect = sniff(path, hints)
+    dialect = sniff(path, partial(is_header, hints=hints))
     names = dialect.names
     roles = assign(names, hints)
     unused = [at for at, name in enumerate(names) if not any(name in r for r in roles.values())]
@@ -74,7 +111,7 @@ def read_csv(path: Path, hints: Hints) -> Raw:
             yield batch
 
     numeric = [name for role in roles if role not in LABELS for name in roles[role]]
-    return _table(filled(), names, roles, place, dialect.has_decimal_comma(numeric))
+    return _table(filled(), names, roles, hints, place, dialect.decimal(numeric))
 
 
 def _blocks(path: Path, dialect: Dialect, skipped: list[int]) -> Iterator[Any]:
@@ -89,7 +126,7 @@ def _blocks(path: Path, dialect: Dialect, skipped: list[int]) -> Iterator[Any]:
         return "error"
 
     reading = csv.ReadOptions(use_threads=False, block_size=_BLOCK_BYTES, encoding=dialect.encoding)
-    reading.skip_rows, reading.column_names = dialect.header, dialect.names
+    reading.skip_rows, reading.column_names = dialect.lines, dialect.names
     parsing = csv.ParseOptions(newlines_in_values=True, ignore_empty_lines=False)
     parsing.delimiter, parsing.invalid_row_handler = dialect.delimiter, on_ragged
     types = csv.ConvertOptions(
@@ -106,37 +143,55 @@ def _blocks(path: Path, dialect: Dialect, skipped: list[int]) -> Iterator[Any]:
 
 
 def _table(
-    batches: Iterable[Any], names: list[str], roles: Roles, place: Callable[[int], str], comma: bool
+    batches: Iterable[Any],
+    names: list[str],
+    roles: Roles,
+    hints: Hints,
+    place: Callable[[int], str] = "row {}".format,
+    decimal: Decimal | None = None,
 ) -> Raw:
-    cells = _needed(_CELLS)
-    codes: dict[str, dict[Any, int]] = {roles[role][0]: {} for role in LABELS if role in roles}
+    """Only a CSV file has a `decimal` mark."""
+    cells, notes, mark = _needed(_CELLS), [], "." if decimal is None else decimal
+    codes: dict[str, dict[Any, int]] = {role: {} for role in LABELS}
+    coders, used = coders_for(roles, hints), {}
 
-    def convert(name: str, array: Any, above: int) -> Any:
+    def convert(name: str, array: Any, role: str, above: int) -> Any:
         if hasattr(array, "field"):  # A struct.
             fields = zip(array.type.names, array.flatten(), strict=True)
-            return {key: convert(f"{name}/{key}", part, above) for key, part in fields}
+            return {key: convert(f"{name}/{key}", part, role, above) for key, part in fields}
         try:
-            if name in codes:
-                return cells.labels(array, codes[name])
-            return (cells.times if [name] == roles.get("time") else cells.numbers)(array, comma)
-        except cells.BadCell as bad:
+            if role in LABELS:
+                return cells.labels(array, codes[role])
+            if role in ("obs", "next_obs", "action") and name in coders:
+                if str(array.type).startswith("dictionary") and coders[name].kind is None:
+                    coders[name].declared = True
+                found = cells.values(array, decimal, coders[name], flags=role != "action")
+                used.update({name: coders[name]} if found.ndim == 1 else {})
+                return found
+            return (cells.times if role == "time" else cells.numbers)(array, mark)
+        except BadCell as bad:
             raise Flaw(f"{place(above + bad.args[0])}, column {name!r}: {bad.args[1]}") from None
 
     def pieces() -> Iterator[Columns]:
         above = 0
         for batch in filter(len, batches):
-            if not above and "time" in roles:
-                try:
-                    cells.times(batch[roles["time"][0]], comma)
-                except cells.BadCell:
-                    del roles["time"]  # Dates such as 01/02/2024 have no sure order.
-            used = (name for chosen in roles.values() for name in chosen)
-            yield gather(roles, {n: convert(n, batch[n], above) for n in used}.__getitem__)
+            if not above and "time" in roles and not hints.time_column:
+                with suppress(BadCell):
+                    try:
+                        cells.times(batch[roles["time"][0]], mark)
+                    except cells.UnknownTime as bad:
+                        notes.append(f"The rows keep their order, as {bad.args[1]}.")
+                        del roles["time"]
+            piece: Columns = {}
+            for role, chosen in roles.items():
+                found = {name: convert(name, batch[name], role, above) for name in chosen}
+                piece |= gather({role: chosen}, found.__getitem__)
+            yield piece
             above += len(batch)
 
     columns = join(pieces())
     _needed("pyarrow").default_memory_pool().release_unused()
-    return Raw(columns, notes=remarks(names, roles), place=place)
+    return Raw(columns, notes=remarks(names, roles) + notes, coders=used, place=place)
 
 
 def _needed(module: str) -> ModuleType:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fdiv_torch.data import oddities
+from fdiv_torch.data.log import Hints
 from fdiv_torch.data.order import arrange
 from fdiv_torch.data.raw import Raw
 
@@ -27,26 +29,43 @@ class Endings:
     lost: np.ndarray
 
 
-def find_endings(raw: Raw) -> Endings:
+def find_endings(raw: Raw, hints: Hints) -> Endings:
     """It also puts the rows of `raw` in order."""
+    if hints.one_step:
+        every = np.ones(len(raw), bool)
+        return Endings(every, every, every, ~every)
     done, terminated = raw.columns.get(("done",)), raw.get("terminated")
     if done and done.names[0].lower() == "episode_terminals" and terminated is not None:
         terminated &= done.values  # d3rlpy 1 may set terminals on the row before the end as well.
     ends = arrange(raw)
     terminated = _terminations(raw, ends)
+    continued = _continued(raw)
+    resets = oddities.reset_steps(raw, ends, continued) & (hints.version > 2)
+    if resets.any():
+        raw.notes.append(
+            f"{resets.sum():,} rows only reset a vector environment, and were left out."
+        )
+    oddities.warn_of_late_flags(raw, ends)
     if not raw.parts("next_obs"):
+        if hints.version > 2 and (
+            sign := oddities.sign_of_a_horizon(raw, ends, ends & ~terminated)
+        ):
+            terminated = terminated | ends
+            raw.notes.append(
+                f"The time limit was taken for the true end of each episode, as {sign}."
+            )
         if not ends[:-1].any():
             raw.notes.append(
                 "No episode ends before the last row, so each row was taken to lead to the next. "
-                "If not, add a column 'terminated', 'truncated' or 'episode'."
+                "If each row is a decision of its own, give --one-step; else --episode-column, or "
+                "a column 'terminated' or 'truncated'."
             )
-        return Endings(ends, terminated, ends, ends & ~terminated)
-    continued = _continued(raw)
+        return Endings(ends, terminated, ends, (ends & ~terminated) | resets)
     limits = (ends & ~terminated)[:-1]
-    lost = np.zeros_like(ends)
-    if limits.sum() > 1 and continued[:-1][limits].all() and not ends.all():
+    lost = resets
+    if not resets.any() and limits.sum() > 1 and continued[:-1][limits].all() and not ends.all():
         lost[:-1] = limits
-        raw.notes.append("At every time limit, next_obs starts another episode; it was not used.")
+        raw.notes.append("At every time limit, next_obs is that of a reset; it was not used.")
     cuts = ends | ~continued
     if breaks := (cuts & ~ends).sum():
         first = raw.place(int((cuts & ~ends).argmax()))

@@ -6,21 +6,55 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from fdiv_torch.data.guesses import guess_actions, guess_observations
+from fdiv_torch.data.hidden_categories import with_hidden_categories
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.raw import Column, Flaw, Raw, listed
+from fdiv_torch.spaces.schema import Schema
 from fdiv_torch.spaces.structure import describe_both, options, simple_parts
 
 _ROUNDING = 1e-3  # The share of its range by which an action may pass a bound.
 
 
-def fit(raw: Raw, hints: Hints) -> tuple[Space, Space]:
+def fit(raw: Raw, hints: Hints, schema: Schema) -> tuple[Space, Space, Schema]:
     """Settle the spaces. Each part of `raw` is then under its place in `simple_parts`."""
     kind = raw.kind if hints.action_kind == "auto" else hints.action_kind
-    both = hints.spaces or raw.spaces or (guess_observations(raw), guess_actions(raw, kind))
-    describe_both(*both)
-    observations, actions = both
+    observations, actions = hints.spaces or raw.spaces or (None, None)
+    observed, taken = schema.observations, schema.actions
+    if actions is None and raw.spaces:
+        actions = raw.spaces[1]
+    if actions is None:
+        actions, taken = guess_actions(raw, kind, taken)
+    if observations is None:
+        if (
+            observed
+            and len(raw) > 1
+            and not isinstance(guess_observations(raw, observed), spaces.Discrete)
+        ):
+            discrete = len(taken) == 1 and taken[0].labels
+            choices = (
+                np.unique(raw.get("action"), return_inverse=True)[1].ravel()
+                if discrete
+                else np.zeros(len(raw), int)
+            )
+            observed = with_hidden_categories(raw, observed, choices)
+        observations = guess_observations(raw, observed)
+    describe_both(observations, actions)
+    if len(observations.shape or ()) > 1 or observations.shape is None:
+        observed = []
+    if isinstance(observations, spaces.Discrete) and observed and observed[0].indexed:
+        for role in ("obs", "next_obs"):
+            if (codes := raw.get(role)) is not None:
+                codes[codes < 0] = len(observed[0].labels)
+    if len(taken) == 1 and taken[0].kind == "list":
+        column = raw.columns["action",]
+        raw.refuse(
+            column, ~np.isin(column.values, taken[0].labels), "{} is not on the policy's list"
+        )
     reals = [isinstance(part, spaces.Box) for _, part in simple_parts(actions)]
-    if hints.action_kind == ("discrete" if all(reals) else "continuous" if not any(reals) else ""):
+    listing = any(field.kind == "list" for field in taken)
+    if not listing and hints.action_kind == (
+        "discrete" if all(reals) else "continuous" if not any(reals) else ""
+    ):
         raise Flaw(f"--action-kind {hints.action_kind} is against the declared space {actions}")
     for role, space in (("obs", observations), ("next_obs", observations), ("action", actions)):
         if not raw.parts(role):
@@ -33,7 +67,7 @@ def fit(raw: Raw, hints: Hints) -> tuple[Space, Space]:
                 _bound(raw, column, part, declared=bool(raw.spaces and raw.spaces[1] == actions))
             _convert(raw, column, part)
             raw.columns[role, place] = column
-    return both
+    return observations, actions, Schema(observed, taken)
 
 
 def _match(raw: Raw, role: str, space: Space, hints: Hints) -> list[Column]:

@@ -5,21 +5,65 @@ from gymnasium import Space, spaces
 
 from fdiv_torch.data.log import ActionKind
 from fdiv_torch.data.raw import Column, Flaw, Raw
+from fdiv_torch.spaces.schema import Field, Schema
 from fdiv_torch.spaces.structure import Path
 
 _STATES = 1000  # A larger integer is more likely an amount than a state's number.
 _FEW = 64  # Integers with more values than this are amounts.
 _GUESSED_SPAN = 256  # A network has an output for every integer from the least to the greatest.
 _SPAN = 10_000
+_SHORT_LIST = 20  # Floats with no more values than this, each of them often used, are choices.
 
 
-def guess_observations(raw: Raw) -> Space:
+def guess_observations(raw: Raw, fields: list[Field]) -> Space:
+    """One column of labels numbers the rows of a table, whose last is for any other label."""
     obs, later = raw.parts("obs"), raw.parts("next_obs")
+    if len(fields) == 1 and fields[0].indexed:
+        return spaces.Discrete(len(fields[0].labels) + 1)
+    if len(fields) > 1 and not Schema(fields).plain:
+        return spaces.Box(-np.inf, np.inf, (len(fields),), np.float64)
     return _nest({path: _observed(obs[path], later.get(path, obs[path])) for path in obs})
 
 
-def guess_actions(raw: Raw, kind: ActionKind) -> Space:
-    return _nest({path: _chosen(raw, part, kind) for path, part in raw.parts("action").items()})
+def guess_actions(raw: Raw, kind: ActionKind, fields: list[Field]) -> tuple[Space, list[Field]]:
+    """The space, and the fields with the options that the log has."""
+    parts = raw.parts("action")
+    if len(fields) != 1 and all(field.kind == "number" for field in fields):
+        return _nest({path: _chosen(raw, part, kind) for path, part in parts.items()}), fields
+    values, found = parts[()].values.reshape(len(raw), -1), []
+    for at, field in enumerate(fields):
+        if field.kind == "date" or (field.indexed and kind == "continuous"):
+            raise Flaw(f"column {field.name!r} holds no amounts; give --categorical-columns")
+        own, cells = "discrete" if field.kind == "category" else kind, values[:, at]
+        if len(fields) > 1 and not (cells % 1).any():
+            cells = cells.astype(np.int64)
+        column = parts[()] if len(fields) == 1 else Column([field.name], cells)
+        options = np.unique(cells)
+        if _is_list(options, len(raw), own):
+            shape = (1,) if options.dtype.kind == "f" else ()
+            space: Space = spaces.Box(options[0], options[-1], shape, options.dtype.type)
+            field = Field(field.name, "list", options.tolist())
+            raw.notes.append(
+                f"The {len(options)} values of {column} were taken for a list of choices. "
+                "If they are amounts, give --action-kind continuous."
+            )
+        elif isinstance(space := _chosen(raw, column, own), spaces.Discrete) and not field.labels:
+            field = Field(field.name, "category", [int(option) for option in options])
+        found.append((space, field))
+    every, fields = ([*column] for column in zip(*found, strict=True))
+    return every[0] if len(every) == 1 else spaces.Tuple(every), fields
+
+
+def _is_list(options: np.ndarray, rows: int, kind: ActionKind) -> bool:
+    """Whether these are choices whose values a Discrete space cannot hold."""
+    whole, span = options.dtype.kind != "f", float(options[-1]) - float(options[0])
+    if kind == "discrete":
+        return len(options) <= _SPAN and (span >= _SPAN or bool((options % 1).any()))
+    if kind == "continuous" or len(options) < 2:
+        return False
+    if whole:
+        return len(options) <= _FEW and span >= _GUESSED_SPAN
+    return len(options) <= min(_SHORT_LIST, rows / 10)
 
 
 def _nest(parts: dict[Path, Space]) -> Space:

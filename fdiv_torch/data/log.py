@@ -1,10 +1,14 @@
 """What `read_log` takes and gives."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from gymnasium import Space
+from torch import Tensor
 
+from fdiv_torch.config.settings import LOG_KEYS
+from fdiv_torch.spaces.schema import Schema
 from fdiv_torch.transitions import Transitions
 
 ActionKind = Literal["auto", "discrete", "continuous"]
@@ -12,13 +16,32 @@ ActionKind = Literal["auto", "discrete", "continuous"]
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user says about a log. `spaces` come before any that the file declares."""
+    """What the user says about a log. `spaces` come before any that the file declares.
+
+    Attributes:
+        spaces: of observations, and of actions unless those are to be guessed.
+        schema: that of an earlier log, to code this one alike.
+        version: the format of the run. One that resumes must read its log as it did at first.
+    """
 
     obs_columns: tuple[str, ...] = ()
     action_columns: tuple[str, ...] = ()
     reward_column: str = ""
     action_kind: ActionKind = "auto"
-    spaces: tuple[Space, Space] | None = None
+    categorical_columns: tuple[str, ...] = ()
+    propensity_column: str = ""
+    weight_column: str = ""
+    one_step: bool = False
+    episode_column: str = ""
+    time_column: str = ""
+    spaces: tuple[Space, Space | None] | None = None
+    schema: Schema | None = None
+    version: int = 3
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], **more: Any) -> Self:
+        """From the settings of a run."""
+        return cls(**{key: settings[key] for key in LOG_KEYS if key in settings}, **more)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +55,9 @@ class Log:
         description: for the user to read before training, with every guess in it.
         facts: the rows, episodes and mean return of the file, before any row is dropped.
         fingerprint: of `batch` and the spaces.
+        propensity: (N,) the probability of each row's action, if the log has it.
+        cut_early: whether the last row before each time limit was dropped.
+        no_estimate: why the rows cannot support an estimate, if reading showed that.
     """
 
     observation_space: Space
@@ -40,3 +66,7 @@ class Log:
     description: str
     facts: dict[str, Any]
     fingerprint: str
+    schema: Schema
+    propensity: Tensor | None
+    cut_early: bool
+    no_estimate: str

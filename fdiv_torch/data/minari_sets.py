@@ -39,10 +39,22 @@ def read_minari(path: Path, hints: Hints) -> Raw:
     storages = extra("minari.dataset.minari_storage", "data", "reading Minari")
     storage = storages.MinariStorage.read(folder)
     both = storage.observation_space, storage.action_space
+    for where, part in (found for space in both for found in simple_parts(space)):
+        if part.shape is None:
+            name = "/".join(map(str, where))
+            raise Flaw(f"its part {name!r} is {type(part).__name__}, not numbers; save it without")
     describe_both(*both)
     parts: list[Any] = [part for space in both for _, part in simple_parts(space)]
     require_size(steps * sum(math.prod(part.shape) * part.dtype.itemsize for part in parts))
-    raw = _joined(storage.get_episodes(indices), steps, hints)
+    try:
+        raw = _joined(storage.get_episodes(indices), steps, hints)
+    except (OSError, TypeError, ValueError) as error:
+        if "jpeg_encoding" in metadata:
+            raise
+        version = metadata.get("minari_version")
+        raise Flaw(
+            f"it is from an earlier Minari ({version}) that this one cannot read: {error!s:.80}"
+        ) from error
     raw.spaces = both
     return raw
 
@@ -54,6 +66,10 @@ def _find(path: Path) -> Path:
     for folder in (base / "data", base):
         if (folder / "metadata.json").is_file():
             return folder
+    if (base / "data/main_data.hdf5").is_file() or (base / "main_data.hdf5").is_file():
+        raise Flaw(
+            "it has no metadata.json, as Minari 0.4 wrote it; convert it with a later Minari"
+        )
     if path.exists():
         raise Flaw("this folder is no Minari data set, as it has no data/metadata.json")
     raise Flaw(f"there is no such file, nor a Minari data set of that id in {root}")

@@ -26,33 +26,62 @@ _NAMES = {
     "step": "step stepid stepindex timestep timesteps t",
     "time": "time timestamp",
 }
-_FLAGS = {"obs": "--obs-columns", "action": "--action-columns", "reward": "--reward-column"}
+_FLAGS = {"obs": "--obs-columns", "action": "--action-columns"}
+_FLAGS |= {
+    role: f"--{role}-column" for role in ("reward", "propensity", "weight", "episode", "time")
+}
+_REQUIRED = "obs", "action", "reward"
+_SHARED = "episode", "time", "propensity", "weight"  # Roles whose column may be observed as well.
 _NEXT = ("next", "new")
 
 
 def assign(names: Sequence[str], hints: Hints) -> Roles:
     """The names that hold each role, in order. Roles that the log lacks are left out."""
-    reward = (hints.reward_column,) if hints.reward_column else ()
-    given = {"obs": hints.obs_columns, "action": hints.action_columns, "reward": reward}
+    if hints.one_step and hints.episode_column:
+        raise Flaw("--one-step and --episode-column are alternatives: give one")
+    single = {role: getattr(hints, f"{role}_column") for role in ("reward", *_SHARED)}
+    given = {"obs": hints.obs_columns, "action": hints.action_columns}
+    given |= {role: (name,) if name else () for role, name in single.items()}
     roles = {role: [_named(name, names, role) for name in given[role]] for role in given}
     taken = [name for chosen in roles.values() for name in chosen]
     free = [name for name in names if name not in taken]
     for role in _STEMS:
         roles[role] = roles[role] or _family(role, free)
     for role, usual in _NAMES.items():
-        if not roles.get(role):
+        displaced = hints.one_step or (role == "step" and hints.time_column)
+        if not roles.get(role) and (role == "reward" or not displaced):
             roles[role] = [name for name in free if "".join(_words(name)) in usual.split()]
             if len(roles[role]) > 1:
                 raise _ambiguous(role, roles[role])
-    for role, flag in _FLAGS.items():
+    for role in _REQUIRED:
         if not roles[role]:
-            raise Flaw(f"no {role} column is among {listed(names, 20)}; name it with {flag}")
-    roles["next_obs"] = _successors(roles["obs"], free, bool(hints.obs_columns))
-    used = [name for chosen in roles.values() for name in chosen]
+            raise Flaw(
+                f"no {role} column is among {listed(names, 20)}; name it with {_FLAGS[role]}"
+            )
+    if hints.one_step:
+        roles["time"] = []
+    else:
+        roles["next_obs"] = _successors(roles["obs"], free, bool(hints.obs_columns))
+    shared = [name for role in _SHARED for name in roles[role] if name not in roles["obs"]]
+    used = shared + [
+        name for role, chosen in roles.items() if role not in _SHARED for name in chosen
+    ]
     for name in used:
         if used.count(name) > 1 or names.count(name) > 1:
             raise Flaw(f"column {name!r} is there twice, or is named twice")
     return {role: chosen for role, chosen in roles.items() if chosen}
+
+
+def categorical(roles: Roles, hints: Hints) -> list[str]:
+    """The columns that the user calls categorical, as the log spells them."""
+    usable = roles["obs"] + roles["action"]
+    return [_named(name, usable, "categorical") for name in hints.categorical_columns]
+
+
+def find(wanted: str, names: Sequence[str]) -> list[str]:
+    """The name itself, or else those that differ only in case and punctuation."""
+    found = [name for name in names if name == wanted]
+    return found or [name for name in names if _words(name) == _words(wanted)]
 
 
 def remarks(names: Sequence[str], roles: Roles) -> list[str]:
@@ -78,12 +107,11 @@ def _words(name: str) -> list[str]:
 
 
 def _named(wanted: str, names: Sequence[str], role: str) -> str:
-    found = [name for name in names if name == wanted]
-    found = found or [name for name in names if _words(name) == _words(wanted)]
+    found, flag = find(wanted, names), _FLAGS.get(role, "--categorical-columns")
     if len(found) > 1:
-        raise Flaw(f"{_FLAGS[role]} {wanted!r} fits each of the columns {listed(found)}")
+        raise Flaw(f"{flag} {wanted!r} fits each of the columns {listed(found)}")
     if not found:
-        raise Flaw(f"{_FLAGS[role]} names {wanted!r}, which is not among {listed(names, 20)}")
+        raise Flaw(f"{flag} names {wanted!r}, which is not among {listed(names, 20)}")
     return found[0]
 
 

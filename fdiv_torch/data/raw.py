@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
+from fdiv_torch.data.coding import Coder
 from fdiv_torch.data.log import ActionKind
 from fdiv_torch.spaces.structure import Path
 
@@ -45,6 +46,7 @@ class Raw:
     Attributes:
         spaces, kind: what the file declares.
         notes: what the user should know of how it was read.
+        coders: of the observations and actions that were single columns, by their names.
         place: the words for a row's position in the file.
     """
 
@@ -52,6 +54,7 @@ class Raw:
     spaces: tuple[Space, Space] | None = None
     kind: ActionKind = "auto"
     notes: list[str] = field(default_factory=list)
+    coders: dict[str, Coder] = field(default_factory=dict)
     place: Callable[[int], str] = "row {}".format
 
     def __len__(self) -> int:

@@ -11,34 +11,51 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from fdiv_torch.data.arrays import read_mapping, read_npz, read_transitions
-from fdiv_torch.data.csv_parquet import read_csv, read_parquet
+from fdiv_torch.data.arrays import read_mapping, read_npz, read_transitions, require_rows
+from fdiv_torch.data.csv_parquet import read_arrow, read_csv, read_parquet
 from fdiv_torch.data.endings import find_endings
+from fdiv_torch.data.fields import is_flag, settle_labels
 from fdiv_torch.data.fitting import fit
+from fdiv_torch.data.frames import is_arrow, is_frame, read_frame
 from fdiv_torch.data.hdf5 import read_hdf5
 from fdiv_torch.data.log import Hints, Log
 from fdiv_torch.data.minari_sets import read_minari
 from fdiv_torch.data.pairing import pair
-from fdiv_torch.data.raw import Flaw, Raw
+from fdiv_torch.data.raw import Flaw, Raw, listed
 from fdiv_torch.data.value_checks import check
+from fdiv_torch.data.weights import weighted_rows
 from fdiv_torch.errors import RunError
 from fdiv_torch.spaces.actions import Actions
+from fdiv_torch.spaces.schema import Schema
 from fdiv_torch.spaces.structure import describe_both
 from fdiv_torch.transitions import Transitions
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Transitions
+Source = str | os.PathLike[str] | Mapping[str, Any] | Transitions | Any  # Or a table.
 
 _SIGNATURES = {b"\x89HDF": read_hdf5, b"PK\x03\x04": read_npz, b"PAR1": read_parquet}
 _SUFFIXES = {".h5": read_hdf5, ".hdf5": read_hdf5, ".npz": read_npz, ".parquet": read_parquet}
 _SUFFIXES |= dict.fromkeys([".csv", ".tsv", ".txt"], read_csv)
 # What the libraries raise on a damaged file.
-_DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, AssertionError)
+_DAMAGE: tuple[type[Exception], ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    LookupError,
+    TypeError,
+    RuntimeError,
+    AssertionError,
+)
+_DAMAGE += (SystemError, ArithmeticError, AttributeError, MemoryError, csv.Error, zlib.error)
+_DAMAGE += (zipfile.BadZipFile,)
 
 
 def read_log(source: Source, hints: Hints) -> Log:
-    """Read, check and describe a file, a Minari data set, a dict of arrays or a `Transitions`."""
+    """Read, check and describe a file, a Minari data set, a table, arrays or a `Transitions`."""
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "data"
+    name = name.encode(errors="replace").decode()  # A file's name may be any bytes.
     try:
         return _understand(name, _read(source, hints), hints)
     except Flaw as flaw:
@@ -50,12 +67,17 @@ def _read(source: Source, hints: Hints) -> Raw:
         return read_transitions(source, hints)
     if isinstance(source, Mapping):
         return read_mapping(source, hints)
+    if is_arrow(source) or is_frame(source):
+        return (read_arrow if is_arrow(source) else read_frame)(source, hints)
     if not isinstance(source, str | os.PathLike):
-        raise Flaw(f"give a path, a dict of arrays or a Transitions, not a {type(source).__name__}")
+        kinds = "a path, a DataFrame, an Arrow table, a dict of arrays or a Transitions"
+        raise Flaw(f"give {kinds}, not a {type(source).__name__}")
     try:
         path = Path(source).expanduser()
         if not path.is_file():
-            return read_minari(path, hints)
+            parts = path.is_dir() and not any(path.glob("*/metadata.json"))
+            parts = parts and not (path / "metadata.json").exists() and any(path.rglob("*.parquet"))
+            return (read_parquet if parts else read_minari)(path, hints)
         with path.open("rb") as file:
             reader = _SIGNATURES.get(file.read(4), _SUFFIXES.get(path.suffix.lower()))
         if reader is None:
@@ -63,36 +85,86 @@ def _read(source: Source, hints: Hints) -> Raw:
         return reader(path, hints)
     except RunError:
         raise
-    except (*_DAMAGE, zipfile.BadZipFile, zlib.error, csv.Error, MemoryError) as error:
+    except _DAMAGE as error:
         raise Flaw(f"it cannot be read: {type(error).__name__}: {error!s:.200}") from error
 
 
 def _understand(name: str, raw: Raw, hints: Hints) -> Log:
+    require_rows(list(raw.columns.values()))
+    schema = settle_labels(raw, hints)
     check(raw)
-    observations, actions = fit(raw, hints)
-    endings = find_endings(raw)
+    observations, actions, schema = fit(raw, hints, schema)
+    endings = find_endings(raw, hints)
     rows, episodes, terminations = len(raw), int(endings.ends.sum()), endings.terminated.sum()
     mean = float(raw.get("reward").sum(dtype=np.float64)) / episodes
-    batch = pair(raw, endings, Actions(actions))
+    if (weights := raw.get("weight")) is not None:
+        mean = float(raw.get("reward") @ weights.astype(float) / weights[endings.ends].sum())
+    propensity, weight = (
+        None
+        if (values := raw.get(role)) is None
+        else torch.from_numpy(values[~endings.lost]).double()
+        for role in ("propensity", "weight")
+    )
+    batch, no_estimate = pair(raw, endings, Actions(actions, schema)), ""
+    if len(batch) < rows:
+        raw.notes.append(f"Dropped {rows - len(batch):,} rows, which have no successor.")
+    if weight is not None:
+        kept, weight, note, no_estimate = weighted_rows(batch, weight)
+        batch, propensity = (
+            batch.select(kept, weight),
+            None if propensity is None else propensity[kept],
+        )
+        raw.notes.append(note)
     origin = "given" if hints.spaces else "declared by the file" if raw.spaces else "guessed"
     lines = [
         f"{name}: {rows:,} rows in {episodes:,} episodes, with a mean return of {mean:,.5g}.",
         f"{terminations:,} episodes terminate, and {episodes - terminations:,} are cut off.",
         f"Observations ({origin}): {observations}",
         f"Actions ({origin}): {actions}",
+        *_kinds(schema),
         *raw.notes,
     ]
-    if len(batch) < rows:
-        lines.append(f"Dropped {rows - len(batch):,} last rows, which have no successor.")
+    if terminations == rows:
+        lines[:2] = [
+            f"{name}: {rows:,} rows, each a decision of its own, with a mean reward of {mean:,.5g}."
+        ]
     facts = {"rows": rows, "episodes": episodes, "mean_return": mean}
-    fingerprint = _fingerprint(batch, describe_both(observations, actions))
-    return Log(observations, actions, batch, "\n".join(map(_one_line, lines)), facts, fingerprint)
+    fingerprint = _fingerprint(batch, describe_both(observations, actions), propensity, schema)
+    text, cut_early = "\n".join(map(_one_line, lines)), bool((endings.lost & endings.ends).any())
+    return Log(
+        observations,
+        actions,
+        batch,
+        text,
+        facts,
+        fingerprint,
+        schema,
+        propensity,
+        cut_early,
+        no_estimate,
+    )
 
 
-def _fingerprint(batch: Transitions, spaces: list[dict[str, Any]]) -> str:
-    digest = hashlib.sha256(repr(spaces).encode())
+def _kinds(schema: Schema) -> list[str]:
+    """A line for each column that is no plain number."""
+    fields = [*schema.observations, *(f for f in schema.actions if f.indexed or f.kind == "list")]
+    return [
+        f"{field.name!r} has dates."
+        if field.kind == "date"
+        else f"{field.name!r} has {len(field.labels):,} labels: {listed(field.labels)}."
+        for field in fields
+        if field.kind not in ("number", "both")
+    ]
+
+
+def _fingerprint(
+    batch: Transitions, spaces: list[dict[str, Any]], propensity: Tensor | None, schema: Schema
+) -> str:
+    texts = [f.labels for f in schema.observations + schema.actions if f.indexed and not is_flag(f)]
+    digest = hashlib.sha256((repr(spaces) + "".join(map(ascii, texts))).encode())
+    extras = [column for column in (batch.weight, propensity) if column is not None]
     flags: Any = batch.terminated, batch.truncated
-    for values in (*batch.obs, *batch.next_obs, batch.action, batch.reward, *flags):
+    for values in (*batch.obs, *batch.next_obs, batch.action, batch.reward, *flags, *extras):
         digest.update(values.contiguous().numpy().data)
     return digest.hexdigest()
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from fdiv_torch.data.arrays import require_rows
 from fdiv_torch.data.raw import Column, Flaw, Raw, listed
+from fdiv_torch.spaces.schema import MISSING
 
 _HUGE = 1e18  # The square of a larger number soon overflows float32.
 _FLAGS = ("terminated", "truncated", "done", "start")
@@ -21,12 +22,19 @@ def check(raw: Raw) -> None:
             column.values = column.values.reshape(-1)
         values = column.values
         if values.dtype.kind == "f" and not -_HUGE <= values.min() <= values.max() <= _HUGE:
-            raw.refuse(column, ~np.isfinite(values), "{} is not a finite number")
+            raw.refuse(column, np.isnan(values), "{} marks a value that is missing")
+            raw.refuse(column, np.isinf(values), "{} is not a finite number")
             if role in (*_WIDE, "reward"):
-                raw.refuse(column, abs(values) > _HUGE, f"{{}} is past the limit of {_HUGE:g}")
+                huge = (abs(values) > _HUGE) & (values != MISSING)
+                raw.refuse(column, huge, f"{{}} is past the limit of {_HUGE:g}")
         if role in _FLAGS and values.dtype != bool:
             raw.refuse(column, (values != 0) & (values != 1), "{} is neither true nor false")
             column.values = values != 0
+        if role == "propensity":
+            why = "{} is no probability above 0; give the plain chance of the action taken"
+            raw.refuse(column, (values <= 0) | (values > 1), why)
+        if role == "weight":
+            raw.refuse(column, (values < 0) | ~values.any(), "a weight cannot be {}")
     obs, later = raw.parts("obs"), raw.parts("next_obs")
     if later and later.keys() != obs.keys():
         raise Flaw(f"next_obs has the parts {listed(later)}, but obs has {listed(obs)}")

@@ -7,11 +7,13 @@ from gymnasium import Env, Space, spaces
 from gymnasium.spaces import Box
 from torch import Tensor
 
+from fdiv_torch.data.fields import is_flag
 from fdiv_torch.data.log import Log
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.behaviour_cloning import BARRED
+from fdiv_torch.learning.held_out.distillation import BARRED
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.observations import is_picture
+from fdiv_torch.spaces.schema import Field, Schema
 from fdiv_torch.spaces.structure import describe_both, options, rebuild, require_same, simple_parts
 
 
@@ -27,6 +29,16 @@ def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> di
         return state
     seen, taken = map(rebuild, state["spaces"])
     observations, actions = task.observation_space, task.action_space
+    schema = Schema.rebuild(state.get("schema"))
+    for field in schema.observations + schema.actions:
+        if field.indexed and not is_flag(field):
+            raise RunError(
+                f"the policy reads column {field.name!r} as labels, which no environment has"
+            )
+    if schema.actions and schema.actions[0].kind == "list" and spaces.flatdim(actions) == 1:
+        actions = taken  # It goes on choosing from its list.
+    if actions != taken:
+        schema = Schema(schema.observations, [Field(field.name) for field in schema.actions])
     if clipped and isinstance(taken, Box) and isinstance(actions, Box) and _alike(taken, actions):
         ends = (end.clip(actions.low, actions.high) for end in (taken.low, taken.high))
         low, high = (end.astype(actions.dtype) for end in ends)
@@ -35,6 +47,11 @@ def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> di
     states = _places(seen, observations) if table else None
     if states is None and not all(a == b or _alike(a, b) for a, b in _paired(seen, observations)):
         raise _misfit(seen, observations)
+    state = state | {"schema": schema.describe(), "spaces": describe_both(observations, actions)}
+    if any(field.kind == "list" for field in schema.actions):
+        if states is not None and seen != observations:
+            raise _misfit(seen, observations)
+        return state
     rows, scale, shift = _outputs(taken, actions)
     size = sum((new := Actions(actions)).choices) + new.reals
     if states is not None:
@@ -47,7 +64,7 @@ def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> di
         weights[head + "bias"] = _spread(weights[head + "bias"] * scale + shift, rows, size, BARRED)
         if new.reals:
             weights["log_std"] = weights["log_std"] + scale[-new.reals :].clamp(min=1e-6).log()
-    return state | {"policy": weights, "spaces": describe_both(observations, actions)}
+    return state | {"policy": weights}
 
 
 def _outputs(taken: Space, actions: Space) -> tuple[Tensor, ...]:

@@ -8,10 +8,12 @@ from typing import Any
 
 from fdiv_torch.config.literals import unpack
 from fdiv_torch.config.settings import Config
+from fdiv_torch.data.reading import Source
 from fdiv_torch.deploy.adapt_spaces import adapted
 from fdiv_torch.deploy.episodes import MAX_STEPS, play
+from fdiv_torch.deploy.estimation import judge
 from fdiv_torch.deploy.loading import Folder, from_state
-from fdiv_torch.deploy.networks import EncoderFactory
+from fdiv_torch.deploy.networks import EncoderFactory, find_encoder
 from fdiv_torch.deploy.video import Film
 from fdiv_torch.envs.checked import CheckedEnv
 from fdiv_torch.envs.copies import make_copy
@@ -28,6 +30,7 @@ def evaluate(
     *,
     env: str | EnvFactory | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
+    data: Source | None = None,
     deterministic: bool = True,
     max_steps: int = MAX_STEPS,
     seed: int = 0,
@@ -40,6 +43,9 @@ def evaluate(
     `env_kwargs` go over the run's own. `best` and `encoder` are as for `load_policy`.
     `video` is an .mp4 or .gif file to write.
 
+    With `data`, nothing is played. That log is read as the run's own was, and the result has its
+    facts as `log`, and the `estimate` that it gives of the policy's gain.
+
     Returns:
         `returns`, one for each episode, their `mean_return` and `std_return`, the `mean_length`,
         and how many episodes were `capped` at `max_steps`. Where `info` has `is_success`, the
@@ -49,6 +55,11 @@ def evaluate(
         raise RunError("episodes and max_steps must be at least 1, and seed at least 0")
     path = checkpoint.locate(folder, best)
     state = checkpoint.load(path)
+    if data is not None:
+        if env or env_kwargs or video or not deterministic:
+            raise RunError("data judges the likeliest actions by a log, and plays no environment")
+        policy, config, _ = from_state(path, state, encoder, imports=True)
+        return judge(policy, config, data, find_encoder(config, encoder), state.get("fingerprint"))
     with checkpoint.unpacking(path):
         config = Config(**state["config"])
     recipe = Recipe(env or config.env, unpack(config.env_kwargs), config.wrappers)

@@ -12,6 +12,7 @@ from fdiv_torch.envs.protocol import Statistics
 from fdiv_torch.envs.wrappers import normalises_observations
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
+from fdiv_torch.spaces.schema import Field, Schema
 from fdiv_torch.spaces.structure import rebuild
 
 Folder = str | os.PathLike[str]
@@ -61,10 +62,13 @@ def from_state(
     with checkpoint.unpacking(path):
         config = Config(**state["config"])
         observations, actions = map(rebuild, state["spaces"])
+        schema = Schema.rebuild(state.get("schema"))
+        if "schema" not in state and (len(names := config.obs_columns),) == observations.shape:
+            schema = Schema([Field(name) for name in names])  # All that version 2 kept of them.
     if encoder is not None and not config.own_encoder:
         raise RunError(f"{path}: this run has no encoder of its own: leave encoder out")
     # The file is not to blame for what the user's code raises.
-    policy = Policy(observations, actions, config, find_encoder(config, encoder, imports))
+    policy = Policy(observations, actions, config, find_encoder(config, encoder, imports), schema)
     with checkpoint.unpacking(path):
         policy.restore(state)
         return Saved(policy.eval(), config, state["statistics"])

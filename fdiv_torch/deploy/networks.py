@@ -24,6 +24,7 @@ from fdiv_torch.models import (
 from fdiv_torch.models.encoders import ImageEncoder, SideBySide
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.observations import VECTOR, Observations
+from fdiv_torch.spaces.schema import Schema
 
 EncoderFactory = Callable[[Space], nn.Module]
 
@@ -44,14 +45,14 @@ def find_encoder(
     return imported(given, "encoder") if isinstance(given, str) else given
 
 
-def observations_for(space: Space, config: Config) -> Observations:
+def observations_for(space: Space, config: Config, schema: Schema) -> Observations:
     """The form in which the networks of `config` take observations."""
     if config.model == "table":
         return Observations(space, "index")
     if config.own_encoder:
-        return Observations(space, "nested")
+        return Observations(space, "nested", schema)
     convolved = config.model == "mlp" and config.encoder == "auto"
-    return Observations(space, "pictures" if convolved else "flat")
+    return Observations(space, "pictures" if convolved else "flat", schema)
 
 
 def make_policy(

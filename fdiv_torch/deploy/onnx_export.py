@@ -1,6 +1,7 @@
 """A policy as an ONNX model."""
 
 import io
+import json
 import logging
 import warnings
 from collections.abc import Iterator
@@ -58,10 +59,28 @@ def write(saved: Saved, path: Path, masks: bool | None) -> None:
         inputs.append(MASK)
         example.append(torch.ones(3, sum(policy.actions.choices), dtype=torch.int8))
     outputs = [f"action.{n}" if n in inputs else n for n in _names(policy.action_space, "action")]
+    if twice := [name for name in inputs + outputs if (inputs + outputs).count(name) > 1]:
+        raise RunError(f"two parts of the spaces would both be named {twice[0]!r}: rename a key")
     with _hushed():
-        program = _converted(_Deployed(policy, inputs).eval(), example)
+        program = _converted(_Deployed(policy).eval(), example)
     _rename(program.model.graph, inputs + outputs)
+    for part in (program.model.graph, *program.model.graph.all_nodes()):
+        part.metadata_props.clear()  # They hold stack traces, with the paths of this machine.
+    if policy.schema.observations or policy.schema.actions:
+        program.model.metadata_props["columns"] = json.dumps(_columns(policy))
     replace_file(path.expanduser(), program.model_proto.SerializeToString())
+
+
+def _columns(policy: Policy) -> dict[str, Any]:
+    """For each number of `obs` and `action`: its name, and any labels that it is a place among."""
+    roles = {"obs": policy.schema.observations, "action": policy.schema.actions}
+    return {
+        role: [
+            {"name": f.name, "kind": f.kind, "labels": f.labels if f.indexed else None}
+            for f in fields
+        ]
+        for role, fields in roles.items()
+    }
 
 
 def _converted(module: nn.Module, example: list[Tensor]) -> Any:
@@ -90,16 +109,18 @@ def _rename(graph: Any, names: list[str]) -> None:
 
 
 class _Deployed(nn.Module):
-    def __init__(self, policy: Policy, names: list[str]) -> None:
+    def __init__(self, policy: Policy) -> None:
         super().__init__()
-        self.policy, self.names = policy, names
+        self.policy, self.paths = (
+            policy,
+            [path for path, _ in simple_parts(policy.observation_space)],
+        )
         self.dtypes = [torch.from_numpy(np.zeros(0, p.dtype)).dtype for p in policy.actions.parts]
 
     def forward(self, inputs: list[Tensor]) -> tuple[Tensor, ...]:
         policy, actions = self.policy, self.policy.actions
-        given = [
-            x for name, x in zip(self.names, inputs, strict=True) if name.split(".")[0] == MASK
-        ]
+        given = [x for path, x in zip(self.paths, inputs, strict=False) if path[:1] == (MASK,)]
+        given += inputs[len(self.paths) :]
         mask = actions.batch_mask(given) if given and actions.choices else None
         choice = policy.distribution(inputs[: len(policy.observations.parts)], mask).mode
         return tuple(map(Tensor.to, actions.decode(choice), self.dtypes))

@@ -10,11 +10,14 @@ from torch import Tensor, nn
 
 from fdiv_torch._math.trees import Obs, each
 from fdiv_torch.config.settings import Config
+from fdiv_torch.data.fields import is_flag
+from fdiv_torch.deploy import predictions
 from fdiv_torch.deploy.networks import EncoderFactory, make_policy, observations_for
 from fdiv_torch.envs.seeding import GlobalStream
 from fdiv_torch.errors import RunError
 from fdiv_torch.models.distributions import Categorical, Distribution
 from fdiv_torch.spaces.actions import Actions
+from fdiv_torch.spaces.schema import Schema
 from fdiv_torch.spaces.structure import MASK, has_mask
 
 _PROBE_TOLERANCE = 0.02  # Another device rounds in its own way.
@@ -25,6 +28,7 @@ class Policy(nn.Module):
 
     Attributes:
         net: the tensor part, with its observation statistics. Calling the policy calls it.
+        schema: the columns of the table that it learned from, if it did.
         masked: whether the environment gave masks in training.
     """
 
@@ -36,11 +40,13 @@ class Policy(nn.Module):
         action_space: Space,
         config: Config,
         encoder: EncoderFactory | None = None,
+        schema: Schema | None = None,
     ) -> None:
         super().__init__()
         self.observation_space, self.action_space = observation_space, action_space
-        self.observations = observations_for(observation_space, config)
-        self.actions, self.masked = Actions(action_space), False
+        self.schema = schema or Schema()
+        self.observations = observations_for(observation_space, config, self.schema)
+        self.actions, self.masked = Actions(action_space, self.schema), False
         self.net = make_policy(self.observations, self.actions, config, encoder)
         self.register_buffer("_marker", torch.empty(0), persistent=False)
 
@@ -53,16 +59,46 @@ class Policy(nn.Module):
         """An action that `env.step` accepts: the likeliest, or else one drawn at random.
 
         `mask` is 1 for each legal action. One in `obs["action_mask"]` is obeyed too. Draws follow
-        `torch.manual_seed`.
+        `torch.manual_seed`. A policy from a table reads a dict or a pandas row by its names, and
+        answers with the log's own text.
         """
         distribution = self._checked(obs, mask)
-        return self.single(distribution.mode if deterministic else distribution.sample())
+        action = self.single(distribution.mode if deterministic else distribution.sample())
+        fields = self.schema.actions
+        if not any(field.indexed and not is_flag(field) for field in fields):
+            return action
+        values = zip(action if len(fields) > 1 else [action], fields, strict=True)
+        spelled = [field.labels[int(x)] if field.indexed else x for x, field in values]
+        return tuple(spelled) if len(fields) > 1 else spelled[0]
+
+    def predict(self, rows: Any, mask: Any = None) -> Any:
+        """The likeliest action for each row, as an array, in the log's own labels.
+
+        Args:
+            rows: a DataFrame, an Arrow table, a dict of columns or a list of dicts, which are read
+                by their names. Or else a batch of observations.
+            mask: (options,) or (N, options), 1 where legal, in the order of `classes_`.
+        """
+        return predictions.actions(self, predictions.observations(self, rows), mask)
+
+    def predict_proba(self, rows: Any, mask: Any = None) -> np.ndarray:
+        """(N, options) probabilities, in the order of `classes_`. The arguments are `predict`'s."""
+        return predictions.probabilities(self, predictions.observations(self, rows), mask)
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The options of a single discrete action, as the log spells them."""
+        return predictions.classes(self)[0]
 
     @torch.no_grad()
     def probs(self, obs: Any, mask: Any = None) -> Tensor:
         """The (num_actions,) probabilities of discrete actions."""
         distribution = self._checked(obs, mask)
-        if not (self.actions.discrete and isinstance(distribution, Categorical)):
+        if (
+            self.actions.reals
+            or len(self.actions.choices) > 1
+            or not isinstance(distribution, Categorical)
+        ):
             raise ValueError(f"probs needs Discrete actions, not {self.action_space}")
         return distribution.logits[0].softmax(0)
 
@@ -85,7 +121,8 @@ class Policy(nn.Module):
 
     def snapshot(self) -> dict[str, Any]:
         """The policy's part of a checkpoint."""
-        return {"policy": self.net.state_dict(), "masked": self.masked, "probe": self._probe()}
+        state = {"policy": self.net.state_dict(), "masked": self.masked, "probe": self._probe()}
+        return state | {"schema": self.schema.describe()}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take over the policy in a checkpoint."""
@@ -133,6 +170,7 @@ class Policy(nn.Module):
             return self.net.get_submodule("encoder")(obs).cpu()
 
     def _checked(self, obs: Any, mask: Any) -> Distribution:
+        obs = predictions.coded_row(self, obs)
         try:
             parts = self.observations.read(obs)
         except ValueError as error:

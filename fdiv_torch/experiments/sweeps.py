@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -113,7 +114,7 @@ def _digest(shared: dict[str, Any]) -> dict[str, str]:
     if not shared.get("data"):
         return {}
     if not (path := Path(shared["data"]).expanduser()).is_file():
-        return {"digest": find_log(shared, None, None)[0].fingerprint}
+        return {"digest": find_log(shared, None)[0].fingerprint}
     with path.open("rb") as file:
         return {"digest": hashlib.file_digest(file, "sha256").hexdigest()}
 
@@ -133,18 +134,23 @@ def _report(folder: Path, runs: Runs, env: str) -> None:
     columns = ["alpha", "seed", "env_steps", "seconds", "mean_return", "score", "error"]
     metrics, unit = ["score", "mean_return"], "environment steps"
     if any("updates" in run for run in runs):
-        metrics, unit = ["eval_return", "held_out_td_error"], "updates"
-        columns = ["alpha", "seed", "updates", "seconds", *metrics, "divergence", "error"]
-    metric = metrics[0] if any(metrics[0] in run for run in runs) else metrics[1]
+        metrics, unit = ["eval_return", "gain", "held_out_td_error"], "updates"
+        columns = ["alpha", "seed", "updates", "seconds", *metrics, "gain_low", "gain_high"]
+        columns += ["divergence", "error"]
+        runs = [run | run.get("estimate", {}) for run in runs]
+    metric = next((name for name in metrics if any(name in run for run in runs)), metrics[-1])
     write_csv(folder / "runs.csv", runs, columns)
-    table = []
-    print(f"{'alpha':>8} {'runs':>5} {metric:>12}  95% interval")
+    table: list[dict[str, Any]] = []
+    print(f"{'alpha':>8} {'runs':>5} {metric:>12}  95% interval over seeds")
     for alpha in sorted({run["alpha"] for run in runs}):
         finals = [r[metric] for r in runs if r["alpha"] == alpha and r.get(metric) is not None]
         mean, low, high = map(float, mean_interval(finals))
         row = {"alpha": alpha, "runs": len(finals), "mean": mean, "low": low, "high": high}
         table.append({**row, "metric": metric})
-        print(f"{alpha:>8g} {len(finals):>5} {mean:>12.5g}  [{low:.5g}, {high:.5g}]")
+    if metric == "gain":  # The best first.
+        table.sort(key=lambda row: -row["mean"] if row["runs"] else math.inf)
+    for row in table:
+        print("{alpha:>8g} {runs:>5} {mean:>12.5g}  [{low:.5g}, {high:.5g}]".format(**row))
     write_csv(folder / "results.csv", table, table[0])
-    if curves := learning_curves(runs, metric):
+    if curves := learning_curves(runs, metric := metrics[-1] if metric == "gain" else metric):
         plots.sweep(folder / "sweep.png", curves, env, metric, unit)

@@ -31,7 +31,31 @@ class Counts(nn.Module):
         self.register_buffer("times", like.new_zeros(0))
 
     def add(self, batch: Transitions) -> Tensor:
-        """Count a batch, and return its (N,) states."""
+        """Count a batch by its weights, and return its (N,) states."""
+        ids, states = self._outcome_ids(batch), len(self.tries)
+        pair = ids // (states + 1)
+        once = (
+            self.tries.new_ones(len(batch)) if batch.weight is None else batch.weight.to(self.tries)
+        )
+        self.tries.view(-1).index_add_(0, pair, once)
+        self.rewards.view(-1).index_add_(0, pair, once * batch.reward.to(once))
+        seen = torch.cat([self.outcomes, ids])
+        self.outcomes, place = seen.unique(return_inverse=True)
+        self.times = place.bincount(torch.cat([self.times, once]))
+        return pair // self.tries.shape[1]
+
+    def place_of(self, batch: Transitions) -> Tensor:
+        """(N,) where each row of a counted batch is among the `outcomes`."""
+        return torch.searchsorted(self.outcomes, self._outcome_ids(batch))
+
+    def moves(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each outcome: its pair, its next state, and the chance of going on to that."""
+        states = len(self.tries)
+        pair, successor = self.outcomes // (states + 1), self.outcomes % (states + 1)
+        chance = self.times / self.tries.view(-1)[pair] * (successor < states)
+        return pair, successor.clamp(max=states - 1), chance.nan_to_num(0)
+
+    def _outcome_ids(self, batch: Transitions) -> Tensor:
         states, actions = self.tries.shape
         state, action, successor = (
             indices(name, column(name, getattr(batch, name), len(batch)), size)
@@ -39,13 +63,7 @@ class Counts(nn.Module):
         )
         if batch.terminated is not None:
             successor = successor.masked_fill(batch.terminated, states)
-        pair, once = state * actions + action, self.tries.new_ones(len(batch))
-        self.tries.view(-1).index_add_(0, pair, once)
-        self.rewards.view(-1).index_add_(0, pair, batch.reward.to(once))
-        seen = torch.cat([self.outcomes, pair * (states + 1) + successor])
-        self.outcomes, place = seen.unique(return_inverse=True)
-        self.times = place.bincount(torch.cat([self.times, once]))
-        return state
+        return (state * actions + action) * (states + 1) + successor
 
     def action_values(
         self, policy: Tensor, reward: Tensor, gamma: float, value: Tensor, sweeps: int
@@ -54,11 +72,9 @@ class Counts(nn.Module):
 
         A pair that was never tried is taken to stay where it is.
         """
-        states, actions = self.tries.shape
-        pair, successor = self.outcomes // (states + 1), self.outcomes % (states + 1)
-        onward = gamma * self.times / self.tries.view(-1)[pair] * (successor < states)
-        successor, staying = successor.clamp(max=states - 1), gamma * (self.tries == 0)
-        state, flow = pair // actions, onward * policy.reshape(-1)[pair]
+        pair, successor, chance = self.moves()
+        onward, staying = gamma * chance, gamma * (self.tries == 0)
+        state, flow = pair // self.tries.shape[1], onward * policy.reshape(-1)[pair]
         earned, stay = (policy * reward).sum(1), (policy * staying).sum(1)
         for _ in range(sweeps):
             swept = earned.addcmul(stay, value).index_add_(0, state, flow * value[successor])

@@ -10,8 +10,6 @@ _RENAMED = [
     ("actor.floor", "algorithm.actor.log_std_floor"),
     ("first_value", "algorithm.critic.first_value"),
     ("largest_reward", "algorithm.critic.largest_reward"),
-    ("cloner.", "actor."),
-    ("critic.cloner.", "critic.actor."),
     ("", "algorithm."),
     ("", ""),
 ]
@@ -29,8 +27,12 @@ def current_keys(released: dict[str, Any], own: dict[str, Any]) -> dict[str, Any
 
 def rename_released_keys(learner: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """A hook for `load_state_dict`. What a released state lacks stays as the learner has it."""
-    if prefix + "first_value" not in state and prefix + "cloner.optimizer.steps" not in state:
+    marks = "first_value", "spread", "critic.q.shift", "critic.evaluated"  # One for each learner.
+    if not any(prefix + key in state for key in marks):
         return
     released = {k.removeprefix(prefix): state.pop(k) for k in [*state] if k.startswith(prefix)}
     own = learner.state_dict()
+    if "done" in released:  # The models of a log are of other kinds now, and are fitted anew.
+        released = {k: v for k, v in released.items() if not k.startswith("temperature.")}
+        released |= {f"student.{k}": v for k, v in released.items() if k.startswith("policy.")}
     state.update({prefix + k: v for k, v in (own | current_keys(released, own)).items()})

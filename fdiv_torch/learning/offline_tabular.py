@@ -1,110 +1,109 @@
-"""A table from a fixed log, and the exact step that networks for discrete actions share."""
+"""A table from a fixed log. Held-out rows decide how far it moves."""
 
-import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.checks import column, indices
+from fdiv_torch._math.trees import Obs
 from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.divergences import FDivergence, generator
+from fdiv_torch.divergences import FDivergence
 from fdiv_torch.learning.base import Metrics
 from fdiv_torch.learning.counts import Counts
-from fdiv_torch.learning.step_size import eta_for_spread
+from fdiv_torch.learning.estimates import Estimate
+from fdiv_torch.learning.held_out.rows import Rows
+from fdiv_torch.learning.held_out.step import describe_step
+from fdiv_torch.learning.held_out.table_episodes import EpisodeTable
+from fdiv_torch.learning.held_out.table_one_step import OneStepTable
+from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.models import TablePolicy
-from fdiv_torch.reweighting import Step, reweight
 from fdiv_torch.transitions import Transitions
 
-_SHARPER = 5.0  # How many times lower the policy's η is than that of the values.
-_SWEEPS = 20  # For each improvement.
+_TINY = 1e-30  # Times its rank, the probability of an action that the step drops.
 
 
-def per_state(
-    q: Tensor,
-    prior: Tensor,
-    div: FDivergence,
-    eta: float | None,
-    bound: float | None,
-    sharp: bool,
-    floor: float = 0,
-) -> Step:
-    """`reweight` at `eta`, or else at an η for each state, from the spread of its values.
-
-    Each action that the log has counts alike in that spread. So a rare one must be the better by
-    more to win, which an exact bound would not ask of it.
-    """
-    if eta is not None or bound is None:
-        return reweight(q, prior, div, eta)
-    even = (prior > 0) / (prior > 0).sum(1, keepdim=True)
-    centred = q - (even * q).sum(1, keepdim=True)
-    spread = (even * centred.double().square()).sum(1).sqrt().to(q)
-    # Differences that rounding could make are none.
-    rounding = 100 * torch.finfo(q.dtype).eps * q.abs().amax(1) + 1e-30
-    etas = spread.maximum(rounding) * eta_for_spread(1 / _SHARPER if sharp else 1, bound, div)
-    return reweight(centred, prior, div, etas.clamp(min=floor))
-
-
-def describe_step(div: FDivergence, weight: Tensor, prior: Tensor) -> Metrics:
-    """How far the policy is from the log's, given (N,) weights, or (N, A) with their `prior`."""
-
-    def mean(x: Tensor) -> float:
-        return float((prior * x).where(prior > 0, 0).sum()) / len(weight)
-
-    size = mean(weight) ** 2 / mean(weight.square())
-    return {"divergence": mean(generator(div, weight)), "effective_sample_size": size}
-
-
-class LoggedTable(nn.Module):
-    """Policy iteration in the counted model, each time from the log's own policy."""
+class TableFromLog(nn.Module):
+    """The exact step from the log's own frequencies, on Q from its counts."""
 
     value: Tensor
-    evaluated: Tensor
 
     def __init__(
-        self, policy: TablePolicy, log: Transitions, div: FDivergence, settings: Settings
+        self,
+        policy: TablePolicy,
+        log: Transitions,
+        encode: Callable[[Obs], Obs],
+        propensity: Tensor | None,
+        div: FDivergence,
+        settings: Settings,
+        updates: int,
     ) -> None:
         super().__init__()
-        self.policy, self.counts, self._log = policy, Counts(policy.probs), log
-        self._div, self._settings = div, settings
-        self.counts.add(log)
+        self.policy, self._div, self._settings = policy, div, settings
+        rows, (states, actions) = Rows(log, encode, policy.probs.device), policy.probs.shape
+        state, successor, action = (
+            indices(name, column(name, values, len(log)), size)
+            for name, values, size in (
+                ("obs", rows.encoded(log.obs), states),
+                ("next_obs", rows.encoded(log.next_obs), states),
+                ("action", rows.action, actions),
+            )
+        )
+        self._batch = Transitions(
+            state, action, rows.reward, successor, rows.terminated, rows.weight
+        )
+        self.counts, self.temperature = Counts(policy.probs), Temperature(settings)
+        self.counts.add(self._batch)
+        self.rows = rows
+        self._model: OneStepTable | EpisodeTable
+        if rows.one_step:
+            self._model = OneStepTable(rows, self._batch, policy.probs, propensity, div, settings)
+        else:
+            self._model = EpisodeTable(rows, self._batch, policy.probs, div, settings, updates)
         self.register_buffer("value", torch.zeros_like(policy.probs[:, 0]))
-        self.register_buffer("evaluated", policy.probs.clone())
+
+    @property
+    def fitted(self) -> bool:
+        """Whether the table has been set."""
+        return bool(self.temperature.updates)
 
     @torch.no_grad()
-    def improve(self, sweeps: int, eta: float | None) -> Metrics:
-        """Make that many Bellman backups, and set the table."""
-        policy, counts, settings = self.policy, self.counts, self._settings
-        tries, gamma = counts.tries, settings.gamma
-        known = tries.any(1)
-        # In a state that the log lacks, do what it does overall.
-        prior = torch.where(known[:, None], tries, tries.sum(0))
-        prior = prior / prior.sum(1, keepdim=True)
-        reward = torch.where(tries > 0, counts.rewards / tries, counts.rewards.sum() / tries.sum())
-        for _ in range(math.ceil(sweeps / _SWEEPS)):
-            # A state that the log only ever arrives in is worth no more than its worst.
-            worst = self.value[known].min()
-            self.value[~known], reward[~known] = worst, (1 - gamma) * worst
-            q, self.value = counts.action_values(self.evaluated, reward, gamma, self.value, _SWEEPS)
-            step = per_state(q[known], prior[known], self._div, eta, settings.bound, True)
-            self.evaluated = prior.index_put((known,), step.policy)
-        policy.probs = self.evaluated
-        return self._metrics(q, prior) | {"eta": float(step.eta.median())}
+    def update(self, due: int, left: int, generator: object) -> Metrics:
+        """Make `due` Bellman backups, and set the table."""
+        temperature, batch = self.temperature, self._batch
+        step = self._model.solve(self.value, due, temperature.given, temperature.floored(0))
+        self.value = step.value
+        temperature.advance(step.eta, batch.reward)
+        # A mask may forbid the best action, so those that the step drops keep their order.
+        tried = self.counts.tries.any(0)
+        q = step.q.masked_fill(step.prior == 0, -1e300).masked_fill(~tried, -torch.inf)
+        self.policy.probs = step.policy.maximum(_TINY * q.argsort(1).argsort(1).double() * tried)
 
-    def _metrics(self, q: Tensor, prior: Tensor) -> Metrics:
-        policy, counts, log = self.policy, self.counts, self._log
-        state, action, successor = (
-            x.long().reshape(-1) for x in (log.obs, log.action, log.next_obs)
-        )
-        following = self._settings.gamma * self.value[successor]
-        if log.terminated is not None:
-            following = following.masked_fill(log.terminated, 0)
-        # Each row is held out in turn, from the mean of its pair or, if it is alone, of all rows.
-        tries, target = counts.tries[state, action], log.reward + following
-        error = (target - q[state, action]) * tries / (tries - 1)
-        error = error.where(tries > 1, target - target.mean())
-        weight = (policy.probs / prior).nan_to_num(0)
-        visits = counts.tries / counts.tries.sum() * len(prior)
-        return describe_step(self._div, weight, visits) | {
-            "held_out_td_error": float(error.square().mean().sqrt()),
-            "held_out_policy_loss": float(torch.special.entr(policy.probs).sum(1)[state].mean()),
-            "dual": float(self.value[state].mean()),
+        visits = self.counts.tries.sum(1)
+        entropy = torch.special.entr(step.policy).sum(1)
+        return describe_step(self._div, step.policy, step.prior, visits) | {
+            "eta": step.eta,
+            "held_out_td_error": self._held_out_error(),
+            "held_out_policy_loss": float(entropy @ visits / visits.sum()),
+            "dual": float(self.value @ visits / visits.sum()),
         }
+
+    def judge(self, actions: Tensor) -> Estimate:
+        """The estimate for the (N,) `actions` of a policy that learned from other rows."""
+        own = self.policy.probs.argmax(1)
+        return self._model.estimate(own.index_put((self._batch.obs,), actions), own)
+
+    def estimate(self) -> Estimate:
+        """Of the table's likeliest actions."""
+        return self._model.estimate(None, self.policy.probs.argmax(1))
+
+    def _held_out_error(self) -> float:
+        """Each row is left out in turn, from the mean of its pair or, if it is alone, of all."""
+        batch = self._batch
+        assert batch.terminated is not None
+        following = self.value[batch.next_obs].masked_fill(batch.terminated, 0)
+        target = batch.reward + self._settings.gamma * following
+        pair = batch.obs * self.policy.probs.shape[1] + batch.action
+        _, pair, tries = pair.unique(return_inverse=True, return_counts=True)
+        others = (pair.bincount(target)[pair] - target) / (tries[pair] - 1)
+        return float((target - others.where(tries[pair] > 1, target.mean())).square().mean().sqrt())

@@ -15,9 +15,8 @@ from fdiv_torch.reweighting import reweight
 from fdiv_torch.transitions import Transitions
 
 _SWEEPS = 100
-_EXPLORING = 0.75  # The share of the run over which the bonus and the mixing fade.
-_MIXING = 0.1
-_LEAST_MIXING = 1e-6
+_EXPLORING = 0.75  # The share of the run over which the bonus fades.
+_MIXING = 1e-3  # Of the uniform policy into the prior, or a dropped action could never return.
 # While all rewards are alike the bonus alone must steer, or a bound would follow rounding errors.
 _LEAST_SPREAD = 0.01  # Of the mean reward.
 _BEFORE_ANY_REWARD = 1e-20  # Under a bound any size acts alike, and this one hides no real reward.
@@ -71,7 +70,7 @@ class TableLearner(BaseLearner):
         # An action that was unlucky gets another try: it keeps some probability, and earns a bonus.
         known = self.legal.any(1)
         legal = (self.legal | ~known[:, None]).to(table)
-        prior = _rows_to_one((table * legal).lerp(_rows_to_one(legal), _LEAST_MIXING))
+        prior = _rows_to_one((table * legal).lerp(_rows_to_one(legal), _MIXING))
         mean = counts.rewards.sum() / counts.tries.sum()
         reward = torch.where(counts.tries > 0, counts.rewards / counts.tries, mean)
         spread, level = map(float, torch.std_mean(batch.reward.to(table), correction=0))
@@ -84,9 +83,7 @@ class TableLearner(BaseLearner):
         )
         if (least := self.temperature.floored(0)) and settings.bound is not None:
             step = reweight(q[known], prior[known], self.div, step.eta.clamp(min=least))
-        self.policy.probs = table.index_put(
-            (known,), step.policy.lerp(_rows_to_one(legal[known]), _MIXING * exploring)
-        )
+        self.policy.probs = table.index_put((known,), step.policy)
         eta = self.temperature.given or float(step.eta.median())
         self.temperature.advance(eta, batch.reward)
         return {"eta": eta, **self._metrics(q[state], prior[state], state)}

@@ -12,9 +12,7 @@ Activation = Literal["silu", "tanh", "relu"]
 _ACTIVATIONS = {"silu": (nn.SiLU, 2.0), "tanh": (nn.Tanh, 1.7), "relu": (nn.ReLU, 1.7)}
 
 
-def mlp(
-    inputs: int, hidden: Sequence[int], outputs: int, activation: Activation, normed: bool = False
-) -> nn.Sequential:
+def mlp(inputs: int, hidden: Sequence[int], outputs: int, activation: Activation) -> nn.Sequential:
     """Its output starts at exactly 0: a value of nothing, or a uniform policy."""
     if activation not in _ACTIVATIONS:
         raise ValueError(f"activation must be one of {list(_ACTIVATIONS)}, got {activation!r}")
@@ -24,7 +22,7 @@ def mlp(
     for before, after in pairwise(sizes):
         layer = nn.Linear(before, after)
         layer.weight.data *= gain
-        layers += [layer, nn.LayerNorm(after), kind()] if normed else [layer, kind()]
+        layers += [layer, kind()]
     head = nn.Linear(sizes[-1], outputs)
     nn.init.zeros_(head.weight)
     nn.init.zeros_(head.bias)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch._math.checks import working_dtype
-from fdiv_torch._math.trees import Obs, each
+from fdiv_torch._math.trees import Obs
 from fdiv_torch.models._mlp import Activation, mlp
 
 
@@ -54,8 +54,7 @@ class ScaledValue(nn.Module):
         if not scale > 0:
             raise ValueError(f"scale must be positive, got {scale}")
         last: Any = [*self.layers.modules()][-1]
-        linear = isinstance(last, nn.Linear) and last.bias is not None
-        if linear and (last.out_features == 1 or isinstance(self.layers, ActionValue)):
+        if isinstance(last, nn.Linear) and last.bias is not None and last.out_features == 1:
             last.weight.mul_(self.scale / scale)
             last.bias.copy_((self.scale * last.bias + self.shift - shift) / scale)
         self.shift.fill_(shift)
@@ -75,27 +74,3 @@ class MLPValue(ScaledValue):
     ) -> None:
         layers = mlp(inputs, hidden, 1, activation)
         super().__init__(layers if encoder is None else nn.Sequential(encoder, layers))
-
-
-class ActionValue(nn.Module):
-    """(obs,) or (obs, (N, actions) numbers) to (N, outputs).
-
-    Its layer norm keeps the values of unseen inputs near those of seen ones.
-    """
-
-    def __init__(
-        self,
-        encoder: nn.Module | None,
-        inputs: int,
-        hidden: Sequence[int],
-        actions: int,
-        outputs: int,
-    ) -> None:
-        super().__init__()
-        self.encoder = encoder
-        self.layers = mlp(inputs + actions, hidden, outputs, "relu", normed=True)
-
-    def forward(self, given: tuple[Obs, ...]) -> Tensor:
-        obs, *action = each(Tensor.float, given)
-        features = obs if self.encoder is None else self.encoder(obs)
-        return self.layers(torch.cat([features, *action], 1) if action else features)

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from fdiv_torch.config.sources import from_version_2
 from fdiv_torch.errors import RunError
 from fdiv_torch.records.files import replace_file
 
@@ -50,7 +51,8 @@ def load(path: Path) -> dict[str, Any]:
             f"{path}: format version {version} is newer than the {VERSION} that this release "
             "reads; upgrade fdiv-torch"
         )
-    return state
+    with unpacking(path):
+        return state | {"config": from_version_2(state["config"])}
 
 
 def locate(folder: str | os.PathLike[str], best: bool = False) -> Path:

@@ -18,6 +18,7 @@ from fdiv_torch.config.settings import Config
 from fdiv_torch.config.sources import to_toml
 
 PATTERN = "events.out.tfevents.*.fdiv"
+_HPARAM_METRICS = "charts/episodic_return", "eval/mean_return", "held_out/td_error"
 
 
 class Events:
@@ -37,8 +38,12 @@ class Events:
         self._write(file_version="brain.Event:2")
         # This makes an open TensorBoard forget the steps that are about to be taken again.
         self._write(step=step + 1, session_log=SessionLog(status=SessionLog.START))
-        flat = {k: v if isinstance(v, int | float) else str(v) for k, v in config if v is not None}
-        experiment, session, _ = hparams(flat, {"charts/episodic_return": 0})
+        flat = {
+            k: v if isinstance(v, int | float) else ascii(v).strip("'")
+            for k, v in config
+            if v is not None
+        }
+        experiment, session, _ = hparams(flat, dict.fromkeys(_HPARAM_METRICS, 0))
         # Indented, the config is a code block, and Markdown in it stays text.
         shown = text("hyperparameters", textwrap.indent(to_toml(config), "    "))
         for summary in (experiment, session, shown):

@@ -14,6 +14,9 @@ from filelock import FileLock, Timeout
 
 from fdiv_torch.errors import RunError
 
+_FORMULA, _NUMBER = re.compile(r"\s*[-=+@]"), re.compile(r"\s*[-+][\d.,]+([eE][-+]?\d+)?\s*")
+_PAUSES = 0.05, 0.1, 0.2, 0.4, 0.8, 1.6  # Seconds.
+
 
 @contextmanager
 def drafted(path: Path) -> Iterator[Path]:
@@ -24,12 +27,21 @@ def drafted(path: Path) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _replace(draft, path)
     except OSError as error:
         raise RunError(f"{path}: cannot write: {error.strerror or error}") from error
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses for as long as another program, such as a virus scanner, has either open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(draft, path)
+        time.sleep(pause)
+    os.replace(draft, path)
 
 
 def replace_file(path: Path, data: bytes) -> None:
@@ -39,16 +51,18 @@ def replace_file(path: Path, data: bytes) -> None:
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], columns: Iterable[str]) -> None:
-    """Text that a spreadsheet would run as a formula gets a quote in front."""
+    """Its text is `inert`."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(columns), extrasaction="ignore")
-    writer.writeheader()
-    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
-    replace_file(path, text.getvalue().encode())
+    writer.writerow({name: inert(name) for name in writer.fieldnames})
+    writer.writerows({key: inert(value) for key, value in row.items()} for row in rows)
+    replace_file(path, text.getvalue().encode(errors="replace"))
 
 
-def _inert(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-=+@]", cell) else cell
+def inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a quote in front. A number does not."""
+    formula = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if formula else cell
 
 
 def read_csv(path: Path) -> list[dict[str, float]]:

@@ -1,6 +1,7 @@
 """What a run reports as it goes: metrics.csv, TensorBoard events and a progress bar."""
 
 import csv
+import math
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -90,6 +91,7 @@ class Monitor:
 
     def log(self, row: Row) -> None:
         """Record one iteration."""
+        row = {key: value for key, value in row.items() if not math.isnan(value)}
         if row.keys() <= self._columns.keys():
             with self._path.open("a", newline="", encoding="utf-8") as table:
                 csv.DictWriter(table, self._columns).writerow(row)
@@ -126,13 +128,6 @@ def verdict(summary: dict[str, Any]) -> str:
     line = f"{summary['env_steps']} steps in {summary['seconds']:.1f} s."
     if "updates" in summary:
         line = f"{summary['updates']} updates in {summary['seconds']:.1f} s."
-    if "held_out_td_error" in summary:
-        line += (
-            f" On held-out rows: TD error {summary['held_out_td_error']:.3g}, policy loss "
-            f"{summary['held_out_policy_loss']:.3g}, effective sample size "
-            f"{summary['effective_sample_size']:.0%}, divergence from the logged policy "
-            f"{summary['divergence']:.3g}."
-        )
     if "eval_return" in summary:
         line += f" Last return in evaluation {summary['eval_return']:.5g}."
     if summary["mean_return"] is not None:

@@ -10,6 +10,7 @@ from gymnasium import Space, spaces
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
+from fdiv_torch.spaces.schema import Schema
 from fdiv_torch.spaces.structure import assemble, options, simple_parts
 from fdiv_torch.spaces.validation import Fault
 
@@ -28,6 +29,20 @@ class _Choices:
 
     def encode(self, values: Tensor) -> Tensor:
         return values.long() - self._least
+
+
+class _Listed(_Choices):
+    """A Box of one number, which only ever takes one of some sorted `values`."""
+
+    def __init__(self, space: Space, values: list[Any]) -> None:
+        self._values = torch.from_numpy(np.array(values, space.dtype))
+        self.counts, self.width = np.array([len(values)]), 1
+
+    def decode(self, columns: Tensor) -> Tensor:
+        return self._values[columns.long()]
+
+    def encode(self, values: Tensor) -> Tensor:
+        return torch.searchsorted(self._values, values.to(self._values.dtype).contiguous())
 
 
 class _Reals:
@@ -59,10 +74,13 @@ class _Reals:
 class Actions:
     """Any action space, as the discrete `choices` and the `reals` of a `NetworkPolicy`."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, schema: Schema | None = None) -> None:
         self.space, self.discrete = space, isinstance(space, spaces.Discrete)
         self.parts = [part for _, part in simple_parts(space)]
         self._kinds = [_Reals(p) if isinstance(p, spaces.Box) else _Choices(p) for p in self.parts]
+        for place, column in enumerate(schema.actions if schema else []):
+            if column.kind == "list":
+                self._kinds[place] = _Listed(self.parts[place], column.labels)
         chosen = [kind for kind in self._kinds if isinstance(kind, _Choices)]
         real = [kind for kind in self._kinds if isinstance(kind, _Reals)]
         self.choices = [int(count) for kind in chosen for count in kind.counts]

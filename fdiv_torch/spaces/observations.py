@@ -8,7 +8,9 @@ from gymnasium import Space, spaces
 from torch import Tensor
 
 from fdiv_torch._math.trees import Obs
+from fdiv_torch.errors import RunError
 from fdiv_torch.models.encoders import picture_sides
+from fdiv_torch.spaces.schema import Features, Schema
 from fdiv_torch.spaces.structure import assemble, options, simple_parts
 from fdiv_torch.spaces.validation import Reader
 
@@ -25,9 +27,10 @@ class Observations:
         form: "index" is a table's row. "flat" is (N, size) numbers, with integers one-hot.
             "pictures" is a dict that has each of `pictures` as it is, and the rest flat under
             VECTOR. "nested" has every part as it is, nested as the space is.
+            A `schema` turns a flat Box into its `Features`.
     """
 
-    def __init__(self, space: Space, form: Form) -> None:
+    def __init__(self, space: Space, form: Form, schema: Schema | None = None) -> None:
         self.space, self.read = space, Reader(space)
         self.parts = [part for _, part in simple_parts(space)]
         shown = enumerate(self.parts if form == "pictures" else [])
@@ -35,6 +38,12 @@ class Observations:
         self.form = "flat" if form == "pictures" and not self.pictures else form
         self._flat = [i for i in range(len(self.parts)) if i not in self.pictures.values()]
         self.size = sum(spaces.flatdim(self.parts[place]) for place in self._flat)
+        self._features = None
+        if schema is not None and not schema.plain and isinstance(space, spaces.Box):
+            if form == "nested":
+                raise RunError("an encoder takes no text, dates or empty cells: leave it out")
+            self._features = Features(schema.observations)
+            self.size = self._features.size
         self._one_hot = {
             place: _one_hot(self.parts[place])
             for place in (self._flat if self.form in ("flat", "pictures") else [])
@@ -46,6 +55,8 @@ class Observations:
         if self.form == "index":
             assert isinstance(self.space, spaces.Discrete)
             return parts[0].long() - int(self.space.start)
+        if self._features is not None:
+            return self._features(parts[0])
         if self.form == "nested":
             return assemble(self.space, [p if p.element_size() == 1 else p.float() for p in parts])
         columns = []

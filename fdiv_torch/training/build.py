@@ -19,6 +19,7 @@ from fdiv_torch.envs.vector import FirstOfVector
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
 from fdiv_torch.records.folder import RunFolder
+from fdiv_torch.spaces.schema import Schema
 from fdiv_torch.spaces.structure import rebuild, require_same
 from fdiv_torch.training.offline import OfflineRun, find_log
 from fdiv_torch.training.online import OnlineRun
@@ -72,7 +73,6 @@ def build_run(
     require_device(given.get("device", "cpu"))
     source = objects.env or given.get("env", "")
     recipe = Recipe(source, unpack(given.get("env_kwargs", {})), given.get("wrappers", ()))
-    earlier = stored or (warm and warm.state)
 
     def made() -> Env:
         """The first copy, which must suit what was learned before."""
@@ -87,23 +87,26 @@ def build_run(
 
     run: Run
     if given.get("data"):
-        spaces = earlier and tuple(map(rebuild, earlier["spaces"]))
+        hints: dict[str, Any] = {"version": stored.get("reading", 2) if stored else 3}
         if source:
             with closing(made()) as env:
-                spaces = env.observation_space, env.action_space
+                hints["spaces"] = env.observation_space, env.action_space
         elif given.get("eval_every") and not (objects.eval_env or given.get("eval_env")):
             raise RunError("eval_every measures returns, which a log cannot: give env as well")
         found = None
         if warm and not source and warm.state["config"].get("data"):
             with suppress(RunError):  # A newer log may show more than the old spaces hold.
-                wider = find_log(given, objects.data, None)
-                warm.state, found = adapted(warm.state, wider[0]), wider
-        log, where = found or find_log(given, objects.data, spaces)
+                wider = find_log(given, objects.data)
+                if _schema(warm.state).plain and wider[0].schema.plain:
+                    warm.state, found = adapted(warm.state, wider[0]), wider
+        if earlier := stored or (warm and warm.state):
+            hints |= {"spaces": tuple(map(rebuild, earlier["spaces"])), "schema": _schema(earlier)}
+        log, where = found or find_log(given, objects.data, **hints)
         config = config or new_config(
             given, log.observation_space, log.action_space, len(log.batch)
         )
         config = config.model_copy(update={"data": where})
-        run = OfflineRun(config, log, *objects.resolved(config))
+        run = OfflineRun(config, log, hints["version"], *objects.resolved(config))
     else:
         with ExitStack() as probing:
             env = probing.enter_context(closing(made()))
@@ -117,7 +120,7 @@ def build_run(
                 probing.close()  # The workers make their own.
             stack.push(probing.pop_all())
         div, encoder = objects.resolved(config)
-        policy = Policy(observations, actions, config, encoder)
+        policy = Policy(observations, actions, config, encoder, _schema(earlier or {}))
         run = OnlineRun(config, policy, recipe, env, div, encoder, stack)
     if stored is not None:
         with checkpoint.unpacking(folder.path / checkpoint.NAME):
@@ -125,6 +128,10 @@ def build_run(
     elif warm is not None:
         warm.apply(run)
     return run, recipe
+
+
+def _schema(state: dict[str, Any]) -> Schema:
+    return Schema.rebuild(state.get("schema"))
 
 
 def _with_vector(given: dict[str, Any], count: int) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from fdiv_torch.divergences import FDivergence
 from fdiv_torch.envs.making import EnvFactory
 from fdiv_torch.records.folder import RunFolder
 from fdiv_torch.records.monitoring import Monitor, verdict
+from fdiv_torch.reports.wording import sentence
 from fdiv_torch.training.build import Objects, build_run
 from fdiv_torch.training.evaluator import Evaluator
 from fdiv_torch.training.interrupts import Interrupts
@@ -51,8 +52,8 @@ def train(
         env: a Gymnasium id, a function that makes one environment, a vector environment, or a
             function that makes that.
         eval_env: the same, for evaluations. Without `eval_every` there is one, at the end.
-        data: a log to learn from, in place of playing: a path, a dict of arrays or a
-            `Transitions`. Then `env` is optional, and gives the spaces and any evaluations.
+        data: a log to learn from, in place of playing: a path, a table, a dict of arrays or
+            a `Transitions`. Then `env` is optional, and gives the spaces and any evaluations.
         out: the run's folder. By default a new one under `runs/`.
         resume: continue the run in `out`, or start it if there is none.
         divergence: your own `FDivergence`, or the name of a built-in one.
@@ -68,7 +69,11 @@ def train(
     """
     objects = Objects(env, divergence, encoder, data, eval_env)
     given = gather(config, settings | objects.as_settings())
-    say = print if progress else lambda message: None
+
+    def say(message: str) -> None:
+        if progress:
+            print(message.encode(errors="replace").decode())  # A file's name may be any bytes.
+
     with ExitStack() as stack:
         folder = RunFolder(out, resume, stack)
         run, recipe = build_run(given, objects, folder, stack)
@@ -83,9 +88,14 @@ def train(
         monitor = Monitor(folder.path, run.config, run.clock, run.done, run.total, progress)
         with closing(monitor):
             stopped = _iterate(run, folder, evaluator, monitor, callback)
-        summary = run.summary() | evaluator.summary() | {"stopped": stopped}
+        summary: dict[str, Any] = (
+            run.conclude(folder.path) | evaluator.summary() | {"stopped": stopped}
+        )
         folder.finish(summary)
     say(verdict(summary))
+    if "estimate" in summary:
+        say(f"{folder.shown / 'report.md'} has the report.")
+        say(sentence(summary["estimate"], summary["log"]))
     return {**summary, "out": str(folder.shown)}
 
 

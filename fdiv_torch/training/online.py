@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -119,10 +120,10 @@ class OnlineRun(Run):
         full = len(self._episodes.recent) == WINDOW
         return self.latest.get("mean_return") if full else None
 
-    def summary(self) -> dict[str, Any]:
+    def conclude(self, folder: Path) -> dict[str, Any]:
         if self._collector is not None:
             self._episodes.warn_of_unseen_keys()
-        summary = super().summary()
+        summary = super().conclude(folder)
         if self._model is not None and "score" in self.latest:
             summary |= {key: self.latest[key] for key in ("average_reward", "score")}
             summary["optimum"] = self._model.optimum

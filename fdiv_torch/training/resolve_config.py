@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from gymnasium import Space, spaces
 
+from fdiv_torch.config.hyperparameters import log_updates
 from fdiv_torch.config.settings import Config, resolve
 from fdiv_torch.errors import RunError
 from fdiv_torch.solvers import MAX_DENSE_CELLS, MAX_PARAMETERS
@@ -19,7 +20,6 @@ from fdiv_torch.spaces.structure import describe_both, simple_parts
 MAX_TABLE_CELLS = 20_000_000
 MAX_NETWORK_WEIGHTS = 50_000_000
 _LOOSE = 1e4  # Half the range of an action.
-_LEAST_UPDATES, _PASSES, _TABLE_UPDATES = 3000, 10, 1000
 _FREE_ON_RESUME = (
     *("steps", "checkpoint_seconds", "threads", "workers", "device"),
     *("eval_every", "eval_episodes", "init_from", "data", "updates"),
@@ -51,8 +51,7 @@ def new_config(
         numbers = sum(math.prod(part.shape or ()) for part in parts)
     room = _check_sizes(config, numbers - pixels, pixels, spaces.flatdim(both[1]))
     if config.data:
-        usual = max(_LEAST_UPDATES, _PASSES * rows // config.minibatch)
-        usual = _TABLE_UPDATES if model == "table" else usual
+        usual = log_updates(rows, config.minibatch, model == "table")
         return config.model_copy(update={"updates": config.updates or usual})
     return config.model_copy(update={"growth": min(config.growth, room)})
 

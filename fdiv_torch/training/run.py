@@ -3,6 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,8 +78,8 @@ class Run(ABC):
         """The mean return of a full window of episodes, if the run plays any."""
         return None
 
-    def summary(self) -> dict[str, Any]:
-        """How the run stands."""
+    def conclude(self, folder: Path) -> dict[str, Any]:
+        """Write any reports into the run's folder, and return its summary."""
         summary = {"env": self.config.env, "model": self.config.model, **self.counts}
         kept = "eval_return", "success_rate", "eval_success_rate"
         summary |= {key: self.latest[key] for key in kept if key in self.latest}

@@ -6,7 +6,7 @@ import torch
 
 from fdiv_torch.config.settings import Config
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.behaviour_cloning import BARRED
+from fdiv_torch.learning.held_out.distillation import BARRED
 from fdiv_torch.learning.migration import current_keys
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint

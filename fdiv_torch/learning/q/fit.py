@@ -1,5 +1,7 @@
-"""Fitted Q iteration on samples of a log. Q does the averaging within pairs that the dual needs."""
+"""Fitted Q iteration with twin networks and a target network, for logs and for replay alike."""
 
+import copy
+import math
 from collections.abc import Callable
 from operator import itemgetter
 from typing import NamedTuple
@@ -10,72 +12,97 @@ from torch import Tensor, nn
 from fdiv_torch._math.trees import Obs, each
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.parameters import gradient, trained
-from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.divergences import FDivergence
-from fdiv_torch.learning.base import Metrics
-from fdiv_torch.learning.behaviour_cloning import BehaviourCloning
-from fdiv_torch.models.values import ScaledValue
-from fdiv_torch.transitions import Transitions
-
-_CAUTION = 4.0  # How many times the error of Q an η must be.
-_DOUBT_RATE = 0.2
+from fdiv_torch.errors import RunError
+from fdiv_torch.models.ensembles import Ensemble
 
 
-class Fit(NamedTuple):
-    """`steps` Adam steps, one on each part of a sample, at this `share` of the first rate."""
+class Sample(NamedTuple):
+    """N rows as the networks take them. Their return is `reward` + `discount`·v(`next_obs`).
 
-    steps: int
-    share: float
+    Attributes:
+        action: (N,) indices of Q's outputs, or (N, numbers) that Q takes as inputs.
+        rows, last: where each return begins and ends, among the stored rows.
+    """
 
-    def __call__(
-        self, optimizer: ClippedAdam, rate: float, loss: Callable[..., Tensor], *columns: Obs
-    ) -> None:
-        optimizer.lr, size = rate * self.share, len(columns[-1]) // self.steps
-        for first in range(0, size * self.steps, size):
-            part = each(itemgetter(slice(first, first + size)), columns)
-            optimizer.step(gradient(loss(*part), optimizer.moved))
+    obs: Obs
+    action: Tensor
+    reward: Tensor
+    discount: Tensor
+    next_obs: Obs
+    rows: Tensor
+    last: Tensor
 
 
-class QCritic(nn.Module):
-    """What both kinds share: a Q network, in units that follow its targets."""
+class QFit(nn.Module):
+    """Q = shift + scale·`net`, in units that follow its targets (PopArt).
 
-    doubt: Tensor
+    Attributes:
+        td_error: the root mean square error on the latest new sample, before it was fitted.
+    """
 
-    def __init__(
-        self,
-        actor: BehaviourCloning,
-        q: nn.Module,
-        log: Transitions,
-        div: FDivergence,
-        settings: Settings,
-    ) -> None:
+    shift: Tensor
+    scale: Tensor
+    td_error: Tensor
+
+    def __init__(self, net: Ensemble, lr: float) -> None:
         super().__init__()
-        self.actor, self._div, self._settings = actor, div, settings
-        self.q = ScaledValue(q)
-        self.q_optimizer = ClippedAdam(trained(q), settings.critic_lr)
-        reward = log.reward.double()
-        ending = 0.0 if log.terminated is None else float(log.terminated.double().mean())
-        self.q.shift.fill_(float(reward.mean()) / (1 - settings.gamma * (1 - ending)))
-        self.q.scale.fill_(float(reward.std(correction=0)) or float(reward.abs().max()) or 1)
-        self.register_buffer("doubt", torch.tensor(0.0))
-        most = float(reward.max())
-        self._possible = max(most, most / (1 - settings.gamma))
+        self.net, self.target_net = net, copy.deepcopy(net).requires_grad_(False)
+        self.optimizer = ClippedAdam(trained(net), lr)
+        zero = net.biases[-1].new_zeros(())
+        for name, value in (("shift", 0), ("scale", 1), ("td_error", 0)):
+            self.register_buffer(name, zero + value)
 
-    def target(self, batch: Transitions, following: Tensor) -> Tensor:
-        """r + γ·v(s'), and never more than the rewards allow."""
-        assert batch.terminated is not None
-        following = following.clamp(max=self._possible).masked_fill(batch.terminated, 0)
-        return batch.reward.add(following, alpha=self._settings.gamma)
+    def forward(self, obs: Obs, action: Tensor | None = None, target: bool = False) -> Tensor:
+        """(members, N, outputs) values, from the `target` network if asked."""
+        net = self.target_net if target else self.net
+        return torch.addcmul(self.shift, self.scale, net(obs, action))
 
-    def weigh_doubt(self, q: Tensor, target: Tensor, reward: Tensor) -> None:
-        """Follow the part of Q's error that no noise in the rewards could explain.
+    def fit(
+        self,
+        sampler: Callable[[int], Sample],
+        next_value: Callable[[Sample], Tensor],
+        steps: int,
+        size: int,
+        tau: float,
+    ) -> Sample:
+        """Take `steps` Adam steps on `size` new rows each, and return all those rows.
 
-        Noise averages out, but this part compounds. Below it, a difference in Q is not trusted.
+        They are drawn, and get their targets, at once. Then the target network moves as it would
+        have by Polyak averaging at the rate `tau` after each step.
         """
-        missed = (q - target).double().square().mean() - reward.double().var(correction=0)
-        self.doubt.lerp_(_CAUTION * missed.clamp(min=0).sqrt().to(self.doubt), _DOUBT_RATE)
+        with torch.no_grad():
+            sample = sampler(steps * size)
+            target = sample.reward.addcmul(sample.discount, next_value(sample))
+            self._follow(target)
+            columns = sample.obs, sample.action, (target - self.shift) / self.scale
+        for first in range(0, steps * size, size):
+            obs, action, wanted = each(itemgetter(slice(first, first + size)), columns)
+            loss = (self._taken(obs, action) - wanted).square().mean()
+            self.optimizer.step(gradient(loss, self.optimizer.moved))
+            if first == 0:
+                self.td_error.copy_(loss.detach().sqrt() * self.scale)
+        with torch.no_grad():
+            for slow, fast in zip(self.target_net.parameters(), self.net.parameters(), strict=True):
+                slow.lerp_(fast, 1 - (1 - tau) ** steps)
+        return sample
 
+    def _taken(self, obs: Obs, action: Tensor) -> Tensor:
+        """(members, N) outputs for these actions."""
+        if action.is_floating_point():
+            return self.net(obs, action)[..., 0]
+        return self.net(obs).gather(2, action[:, None].expand(self.net.members, -1, -1))[..., 0]
 
-def td_error(q: Tensor, target: Tensor) -> Metrics:
-    """The figure for held-out rows."""
-    return {"held_out_td_error": float((q - target).double().square().mean().sqrt())}
+    def _follow(self, target: Tensor) -> None:
+        """Change the units to those of `target`, and leave the values as they are."""
+        std, mean = map(float, torch.std_mean(target.double(), correction=0))
+        if not math.isfinite(std):
+            raise RunError("Q overflowed: scale the rewards down, or lower critic_lr")
+        if (scale := max(std, 1e-3 * abs(mean))) < 1e-35:
+            return
+        for net in (self.net, self.target_net):
+            weight, bias = net.weights[-1], net.biases[-1]
+            if weight.any():  # A new network starts at the mean.
+                weight.mul_(self.scale / scale)
+                bias.mul_(self.scale).add_(self.shift - mean).div_(scale)
+        self.shift.fill_(mean)
+        self.scale.fill_(scale)

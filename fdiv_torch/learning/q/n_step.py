@@ -1,40 +1,26 @@
-"""What followed each row of a log, some steps on."""
-
-from typing import NamedTuple
+"""n-step returns, along explicit links between the rows of an episode."""
 
 import torch
 from torch import Tensor
 
-from fdiv_torch._math.returns import leads_on
-from fdiv_torch._math.trees import Obs, take
-from fdiv_torch.transitions import Transitions
-
-_N_STEPS = 20  # Steps.
+END = -1  # The link of a row that no stored row follows.
 
 
-class NStep(NamedTuple):
-    """A return of several steps is `reward` + `discount`·v(`obs`)."""
+def n_step_returns(
+    rows: Tensor, link: Tensor, reward: Tensor, terminated: Tensor, gamma: float, steps: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Follow `rows` for up to `steps` steps. `link` holds each row's successor, or END.
 
-    reward: Tensor
-    discount: Tensor
-    obs: Obs
-
-
-class NStepReturns:
-    """Follows rows until their episode ends, or the next row is not the next step."""
-
-    def __init__(self, log: Transitions, gamma: float) -> None:
-        self._log, self._gamma, self._linked = log, gamma, leads_on(log, log.stride)
-
-    def __call__(self, rows: Tensor) -> NStep:
-        log, gamma, last = self._log, self._gamma, rows.to(self._linked.device)
-        reward = log.reward[last].float()
-        discount = torch.full_like(reward, gamma)
-        for _ in range(_N_STEPS - 1):
-            going = self._linked[last]
-            last = last.add(going, alpha=log.stride)
-            reward += going * discount * log.reward[last]
-            discount = torch.where(going, discount * gamma, discount)
-        if log.terminated is not None:
-            discount = discount.masked_fill(log.terminated[last], 0)
-        return NStep(reward, discount, take(log.next_obs, last))
+    Returns:
+        The discounted sum of rewards, the discount of what comes after, and the last row. The
+        return is sum + discount·v(that row's next observation).
+    """
+    last, total = rows, reward[rows]
+    discount = torch.full_like(total, gamma)
+    for _ in range(steps - 1):
+        following = link[last].long()
+        going = following != END
+        last = following.where(going, last)
+        total = total + going * discount * reward[last]
+        discount = discount.where(~going, discount * gamma)
+    return total, discount.masked_fill(terminated[last], 0), last

@@ -1,0 +1,1 @@
+"""The parts of learning from a log, in which held-out rows make every choice."""

@@ -1,0 +1,1 @@
+"""What a run on a log tells its reader: one sentence, a page and a picture."""
