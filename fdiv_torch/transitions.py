@@ -166,7 +166,7 @@ def _tensors(name: str, value: Any) -> Any:
         return value
     if name in _TREES and isinstance(value, Mapping):
         return {key: _tensors(name, part) for key, part in value.items()}
-    if name in _TREES and isinstance(value, tuple) and value and isinstance(value[0], Tensor):
+    if name in _TREES and isinstance(value, tuple) and any(isinstance(x, Tensor) for x in value):
         return tuple(_tensors(name, part) for part in value)
     if isinstance(value, np.ndarray) and min(value.strides, default=0) < 0:
         value = value.copy()  # A reversed view, which PyTorch cannot share.

@@ -12,3 +12,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # A background shell j
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    """Relative paths keep a test's own name out of the messages that it searches."""
+    monkeypatch.chdir(tmp_path)

@@ -255,13 +255,13 @@ def test_csv_as_spreadsheets_save_it(content, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("b,11.0", "b,", "row 6, column 'obs_0': the value is missing"),
-        ("b,11.0", "\n \nb,nan", "row 8, column 'obs_0': nan"),
+        ("b,11.0,1", "b,11.0,", "row 6, column 'action': nan marks a value that is missing"),
+        ("b,11.0", "\n \nb,inf", "row 8, column 'obs_0': inf"),
         ("b,11.0", 'b,"1,100"', "row 6, column 'obs_0': '1,100' is not a number"),
         ("b,11.0,1", "b,11.0,left", "row 6, column 'action': 'left' is not a number"),
         ("b,11.0,1", "b,11.0", "row 6 has 6 cells, but the header has 7"),
         ("b,11.0", ",11.0", "row 6, column 'episode': the value is missing"),
-        ("b,11.0", ",,,,,,lost\nb,11.0", "row 6, column 'obs_0': the value is missing"),
+        ("b,11.0", ",,,,,,lost\nb,11.0", "row 6, column 'reward': the value is missing"),
         ("café", '"café', "row 2, column 'note': a quote is not closed"),
         ("note", "obs_0", "'obs_0', 'obs_0' compete"),
         (CSV, "", "it is empty"),

@@ -6,9 +6,12 @@ import random
 import signal
 import subprocess
 import sys
+import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete
@@ -123,3 +126,38 @@ def test_the_bar_moves_within_a_batch(tmp_path, monkeypatch):
     monkeypatch.setattr("fdiv_torch.training.loop.Monitor.advance", lambda _, n: ticks.append(n))
     run(tmp_path, workers=2)
     assert ticks == [2] * 32
+
+
+def test_workers_end_with_a_killed_parent(tmp_path):
+    """Even while the simulator hangs."""
+    (tmp_path / "hang.py").write_text(
+        "import pathlib, time, gymnasium as gym\n"
+        "class Hang(gym.Wrapper):\n"
+        "    def step(self, action):\n"
+        "        pathlib.Path('hanging').touch(); time.sleep(120)\n"
+    )
+    words = [
+        "train",
+        "--env",
+        "CartPole-v1",
+        "--wrappers",
+        "hang:Hang",
+        "--workers",
+        "2",
+        "--out",
+        "run",
+    ]
+    parent = subprocess.Popen([Path(sys.executable).with_name("fdiv"), *words], cwd=tmp_path)
+    while not (tmp_path / "hanging").exists():
+        assert parent.poll() is None
+        time.sleep(0.2)
+    workers = psutil.Process(parent.pid).children(recursive=True)
+    parent.kill()
+    parent.wait()
+    alive, deadline = workers, time.monotonic() + 30
+    while alive and time.monotonic() < deadline:
+        time.sleep(0.2)
+        alive = [w for w in workers if w.is_running() and w.status() != psutil.STATUS_ZOMBIE]
+    for worker in alive:
+        worker.kill()
+    assert workers and not alive

@@ -14,9 +14,11 @@ _PART_ROWS = 8192  # In one call of a network. Larger activations cost more for 
 _PART_NUMBERS = 2**22  # The same for wide rows, such as images.
 
 
-def each(function: Callable[[Any], Any], tree: Obs) -> Obs:
-    """`tree`, with `function` applied to every tensor."""
-    return function(tree) if isinstance(tree, Tensor) else tree_map(function, _plain(tree))
+def each(function: Callable[..., Any], tree: Obs, *others: Obs) -> Obs:
+    """`tree`, with `function` applied to every tensor, and to its like in any `others`."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)
+    return tree_map(function, *map(_plain, (tree, *others)))
 
 
 def leaves(tree: Obs, name: str = "") -> dict[str, Tensor]:

@@ -9,17 +9,23 @@ from fdiv_torch.transitions import Transitions
 
 
 def endless_minibatches(
-    batch: Transitions, size: int, generator: torch.Generator | None
+    batch: Transitions, size: int, generator: torch.Generator | None, run: int = 1
 ) -> Iterator[Transitions]:
-    """`batch.minibatches`, without end."""
+    """`batch.minibatches` without end, or else the rows of `endless_indices`."""
+    if run > 1:
+        yield from map(batch.select, endless_indices(batch.reward, size, generator, run))
     while True:
         yield from batch.minibatches(size, generator)
 
 
 def endless_indices(
-    column: Tensor, size: int, generator: torch.Generator | None
+    column: Tensor, size: int, generator: torch.Generator | None, run: int = 1
 ) -> Iterator[Tensor]:
-    """Indices of about `size` rows of `column`, pass after pass."""
+    """Indices of about `size` rows of `column`, pass after pass, in runs of consecutive ones."""
+    rows = len(column)
     while True:
-        order = torch.randperm(len(column), generator=generator).to(column.device)
-        yield from order.tensor_split(-(-len(column) // size))
+        order = torch.randperm(-(-rows // run), generator=generator)
+        if run > 1:  # Each pass cuts its runs at other places.
+            order = (order[:, None] * run + torch.arange(run)).flatten()
+            order = (order[order < rows] + torch.randint(run, (), generator=generator)) % rows
+        yield from order.to(column.device).tensor_split(-(-rows // size))

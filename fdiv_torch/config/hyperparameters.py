@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 MAX_ITERATION_STEPS = 10_000_000
+DEFAULT_REPLAY_SIZE = 1_000_000
 
 
 def _number(value: Any) -> Any:
@@ -33,8 +34,8 @@ class Settings(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
 
-    method: Literal["default", "paper"] = "default"
-    """paper moves the policy by the dual's weights on each batch, as Algorithm 1 does."""
+    method: Literal["default", "paper", "replay"] = "default"
+    """replay learns from a buffer, in fewer steps. paper is the paper's Algorithm 1."""
     bound: Positive | None = 0.2
     """The divergence of the exact step, which sets η; a network takes part of it. Replaces eta."""
     eta: Positive | None = None
@@ -70,13 +71,18 @@ class Settings(BaseModel):
     entropy_bonus: Annotated[Real, Field(ge=0)] = 0.01
     """Keeps a policy network from becoming deterministic too soon."""
 
+    replay_size: Annotated[Whole, Field(ge=16)] | None = None
+    """Rows in the buffer. By default a million, or what fits in a quarter of the memory."""
+    updates_per_step: Annotated[Positive, Field(le=1000)] | None = None
+    """Updates from the buffer for each step. By default 1 at first, falling to 0.25."""
+
     def gradient_steps(self, usual: int, rows: int) -> int:
         """`usual` for every `iteration_steps` rows, and no fewer for a short batch."""
         return round(usual * max(rows / self.iteration_steps, 1))
 
     def changed(self, *keys: str) -> list[str]:
         """Those of `keys` that hold no default of any learner or release."""
-        kinds = dict(type(self)()), PAPER, TABLE, LOG, PICTURES, _RELEASED
+        kinds = dict(type(self)()), PAPER, TABLE, LOG, PICTURES, _RELEASED, {"eta_floor": 0.01}
         return [
             key for key in keys if all(getattr(self, key) != kind.get(key, ()) for kind in kinds)
         ]
@@ -111,6 +117,16 @@ ON_POLICY: tuple[str, ...] = (
     "unsampled",
 )
 ON_POLICY += ("critic_steps", "policy_steps", "entropy_bonus")
+NOT_FOR_REPLAY: tuple[str, ...] = (
+    "td_lambda",
+    "growth",
+    "solver",
+    "unsampled",
+    "eta_decay",
+    "eta_floor",
+)
+NOT_FOR_REPLAY += ("critic_steps", "policy_steps", "entropy_bonus")
+BUFFER = "replay_size", "updates_per_step"
 POLICY_NETWORK = "policy_steps", "policy_lr", "entropy_bonus"
 VALUE_NETWORK = "critic_steps", "critic_lr"
 
@@ -118,6 +134,8 @@ VALUE_NETWORK = "critic_steps", "critic_lr"
 PAPER: dict[str, Any] = {"bound": 0.1, "eta_floor": 0.1, "td_lambda": "off", "growth": 1}
 PAPER |= {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr": 0.003}
 TABLE = {"iteration_steps": 500, "td_lambda": "off", "growth": 8}
+REPLAY: dict[str, Any] = {"method": "replay", "iteration_steps": 64, "growth": 1, "bound": 0.1}
+REPLAY |= {"minibatch": 128, "critic_lr": 0.001, "policy_lr": 0.001}
 LOG = {"bound": None, "gamma": 0.997, "critic_lr": 0.005, "policy_lr": 0.003}
 # A convolution makes each gradient step dear, and its many features soon silence a policy.
 PICTURES: dict[str, Any] = {"growth": 3, "entropy_bonus": 0.04}

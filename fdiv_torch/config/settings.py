@@ -10,10 +10,12 @@ from pydantic import BeforeValidator, Field, ValidationError
 
 from fdiv_torch._imports import parse_call
 from fdiv_torch.config.hyperparameters import (
+    BUFFER,
     LOG,
     ON_POLICY,
     PAPER,
     PICTURES,
+    REPLAY,
     TABLE,
     Count,
     Positive,
@@ -126,6 +128,8 @@ class Config(Settings):
     """Widths of the hidden layers; as a flag, 64,64."""
     activation: Literal["auto", "tanh", "relu", "silu"] = "auto"
     """auto is tanh in the policy and relu in the value function."""
+    memory: Annotated[Whole, Field(ge=0, le=4096)] = 0
+    """Units of a recurrent state, in the policy and in the value function. 0 is none."""
     features: Annotated[Count, Field(le=4096)] = 150
     """Number of Fourier features."""
     bandwidth: Positive = 1.5
@@ -137,6 +141,11 @@ class Config(Settings):
     """PyTorch threads during the run."""
     checkpoint_seconds: Annotated[Real, Field(ge=0)] = 30.0
     """Seconds between checkpoints."""
+
+    @property
+    def offline(self) -> bool:
+        """Whether the run learns from its log alone."""
+        return is_offline(vars(self))
 
     @property
     def own_encoder(self) -> bool:
@@ -153,6 +162,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "table": TABLE,
     "fourier": PAPER | {"iteration_steps": 1000, "gamma": 0.95},
     "paper": PAPER,
+    "replay": REPLAY | {"hidden": (128, 128), "activation": "relu", "num_envs": 4},
     "data": LOG | {"alpha": 2.0},
     "paper's table": {"iteration_steps": 2000, "bound": 0.2},
 }
@@ -186,6 +196,11 @@ LOG_KEYS = (
 )
 _OFFLINE = "updates", *LOG_KEYS
 _ONLINE = "steps", "workers", "info_keys", *ON_POLICY
+
+
+def is_offline(settings: Mapping[str, Any]) -> bool:
+    """Whether these settings learn from a log alone. With replay, a log only starts the buffer."""
+    return bool(settings.get("data")) and settings.get("method") != "replay"
 
 
 def checked(settings: Mapping[str, Any], source: str = "") -> dict[str, Any]:
@@ -229,14 +244,16 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
     if model == "table" and for_the_dual:
         given.setdefault("method", "paper")
     paper = given.get("method") == "paper"
-    logged = bool(given.get("data"))
-    kinds = {"pictures": pictures and not logged, model: True, "paper": paper, "data": logged}
+    logged, replay = is_offline(given), given.get("method") == "replay"
+    kinds = {"pictures": pictures and not (logged or replay), model: True, "paper": paper}
+    kinds |= {"replay": replay, "data": logged}
     kinds["paper's table"] = paper and model == "table"
     counting = model == "table" and not (paper or logged or "iteration_steps" in given)
     copies = _TABLE_COPIES if counting else Config.model_fields["num_envs"].default
-    defaults = {"num_envs": max(given.get("workers", 1), copies)}
+    defaults: dict[str, Any] = {"num_envs": copies}
     for kind, own in DEFAULTS.items():
         defaults |= own if kinds.get(kind) else {}
+    defaults["num_envs"] = max(defaults["num_envs"], given.get("workers", 1))
     if not logged:
         usual = defaults.get("iteration_steps", Config.model_fields["iteration_steps"].default)
         defaults["iteration_steps"] = max(usual, _LEAST_STEPS * (defaults | given)["num_envs"])
@@ -244,9 +261,26 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
         config = Config.completed(given, defaults)
     except ValueError as error:
         raise RunError(str(error)) from None
-    if misplaced := config.changed(*_ONLINE if logged else _OFFLINE):
-        remedy = "does not apply to data, which runs for updates" if logged else "needs data"
+    if misplaced := config.changed(*_ONLINE if logged else _OFFLINE[: 1 if config.data else None]):
+        remedy = (
+            "does not apply to data, which runs for updates"
+            if logged
+            else "needs data, and no replay"
+        )
         raise RunError(f"{misplaced[0]} {remedy}: leave it out of the flags and the config")
+    if config.memory and (config.data or config.method != "default" or model != "mlp"):
+        other = (
+            "data"
+            if config.data
+            else f"model {model}"
+            if model != "mlp"
+            else f"method {config.method}"
+        )
+        raise RunError(f"memory does not work with {other}: leave one of them out")
+    if not replay and (misplaced := config.changed(*BUFFER)):
+        raise RunError(f"{misplaced[0]} needs method replay")
+    if replay and (model != "mlp" or config.gamma == 1):
+        raise RunError("method replay needs model mlp, and gamma below 1")
     if logged and config.target_return is not None and not config.eval_every:
         raise RunError("target_return needs returns, which a log cannot give: add env, eval_every")
     if logged and (model == "fourier" or config.gamma == 1):

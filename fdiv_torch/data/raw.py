@@ -1,6 +1,5 @@
 """The form that every format is read into, before anything is checked."""
 
-import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
+from fdiv_torch._memory import memory_size
 from fdiv_torch.data.coding import Coder
 from fdiv_torch.data.log import ActionKind
 from fdiv_torch.spaces.structure import Path
@@ -93,9 +93,7 @@ def branches(tree: Any, path: Path = ()) -> dict[Path, Any]:
 
 def require_size(size: int) -> None:
     """Refuse a log of more bytes than LIMIT, or than a third of this machine's memory."""
-    limit = LIMIT
-    if hasattr(os, "sysconf"):
-        limit = min(limit, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 3)
+    limit = min(LIMIT, memory_size() // 3)
     if size > limit:
         raise Flaw(
             f"it unpacks to {size / 2**30:,.1f} GiB or more, past the limit of "

@@ -7,6 +7,7 @@ from gymnasium import Env, Space, spaces
 from gymnasium.spaces import Box
 from torch import Tensor
 
+from fdiv_torch.config.settings import is_offline
 from fdiv_torch.data.fields import is_flag
 from fdiv_torch.data.log import Log
 from fdiv_torch.errors import RunError
@@ -23,7 +24,7 @@ def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> di
     A log shows only some of the states and options, and not the bounds of a Box. If `clipped`, a
     Box of actions stays within the bounds that the policy had.
     """
-    if not state["config"].get("data"):
+    if not is_offline(state["config"]):
         assert not isinstance(task, Log)
         require_same(task, state["spaces"])
         return state

@@ -34,6 +34,7 @@ def play(
             total, step, over = 0.0, 0, False
             try:
                 env.reset(int(rng.integers(2**31)))
+                policy.reset()
                 watch()
                 while not over and step < max_steps:
                     choices = policy.given(env.obs, env.mask)

@@ -22,6 +22,7 @@ from fdiv_torch.models import (
     TablePolicy,
 )
 from fdiv_torch.models.encoders import ImageEncoder, SideBySide
+from fdiv_torch.models.recurrent import Recurrent
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.observations import VECTOR, Observations
 from fdiv_torch.spaces.schema import Schema
@@ -67,7 +68,7 @@ def make_policy(
             observations.size, VECTOR if observations.pictures else None
         ).double()
     with GlobalStream(config.seed):
-        encoder, inputs = make_encoder(observations, factory)
+        encoder, inputs = _with_memory(*make_encoder(observations, factory), config.memory)
         policy = NetworkPolicy(
             inputs,
             actions.choices,
@@ -76,6 +77,7 @@ def make_policy(
             activation="tanh" if config.activation == "auto" else config.activation,
             encoder=encoder,
             normalizer=normalizer,
+            squashed=config.method == "replay" and not actions.choices,
         )
     policy.layers.float()
     if policy.log_std is not None:
@@ -97,9 +99,18 @@ def make_value(
         if config.model == "fourier":
             features = FourierFeatures(size, config.features, config.bandwidth)
             return LinearValue(features, config.features).double()
-        encoder, inputs = make_encoder(observations, factory)
+        encoder, inputs = _with_memory(*make_encoder(observations, factory), config.memory)
         activation = "relu" if config.activation == "auto" else config.activation
         return MLPValue(inputs, config.hidden, activation=activation, encoder=encoder).float()
+
+
+def _with_memory(
+    encoder: nn.Module | None, inputs: int, units: int
+) -> tuple[nn.Module | None, int]:
+    if not units:
+        return encoder, inputs
+    recurrent = Recurrent(encoder, inputs, units).float()
+    return recurrent, recurrent.size
 
 
 def make_encoder(

@@ -34,7 +34,8 @@ def export(
     """Write an ONNX model that gives `policy.act` for each row of a batch of any size.
 
     It takes `obs` as the environment gives them, and returns `action` as `env.step` takes them. A
-    Dict or Tuple has an input or an output for each part, named by its keys.
+    Dict or Tuple has an input or an output for each part, named by its keys. A policy
+    with memory also takes `state`, zeros at the start of an episode, and gives `next_state`.
 
     Args:
         folder, best, encoder: as for `load_policy`.
@@ -59,6 +60,9 @@ def write(saved: Saved, path: Path, masks: bool | None) -> None:
         inputs.append(MASK)
         example.append(torch.ones(3, sum(policy.actions.choices), dtype=torch.int8))
     outputs = [f"action.{n}" if n in inputs else n for n in _names(policy.action_space, "action")]
+    if policy.memory:
+        inputs, outputs = [*inputs, "state"], [*outputs, "next_state"]
+        example.append(torch.zeros(3, policy.memory, dtype=torch.float32))
     if twice := [name for name in inputs + outputs if (inputs + outputs).count(name) > 1]:
         raise RunError(f"two parts of the spaces would both be named {twice[0]!r}: rename a key")
     with _hushed():
@@ -120,10 +124,11 @@ class _Deployed(nn.Module):
     def forward(self, inputs: list[Tensor]) -> tuple[Tensor, ...]:
         policy, actions = self.policy, self.policy.actions
         given = [x for path, x in zip(self.paths, inputs, strict=False) if path[:1] == (MASK,)]
-        given += inputs[len(self.paths) :]
+        given += inputs[len(self.paths) : -1 if policy.memory else None]
         mask = actions.batch_mask(given) if given and actions.choices else None
-        choice = policy.distribution(inputs[: len(policy.observations.parts)], mask).mode
-        return tuple(map(Tensor.to, actions.decode(choice), self.dtypes))
+        distribution, state = policy.step(inputs[: len(self.paths)], mask, inputs[-1])
+        chosen = map(Tensor.to, actions.decode(distribution.mode), self.dtypes)
+        return (*chosen, state) if policy.memory else tuple(chosen)
 
 
 def _names(space: Space, whole: str) -> list[str]:

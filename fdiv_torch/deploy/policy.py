@@ -15,6 +15,7 @@ from fdiv_torch.deploy import predictions
 from fdiv_torch.deploy.networks import EncoderFactory, make_policy, observations_for
 from fdiv_torch.envs.seeding import GlobalStream
 from fdiv_torch.errors import RunError
+from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.models.distributions import Categorical, Distribution
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.schema import Schema
@@ -29,6 +30,7 @@ class Policy(nn.Module):
     Attributes:
         net: the tensor part, with its observation statistics. Calling the policy calls it.
         schema: the columns of the table that it learned from, if it did.
+        memory: the size of its recurrent state, or 0.
         masked: whether the environment gave masks in training.
     """
 
@@ -48,11 +50,17 @@ class Policy(nn.Module):
         self.observations = observations_for(observation_space, config, self.schema)
         self.actions, self.masked = Actions(action_space, self.schema), False
         self.net = make_policy(self.observations, self.actions, config, encoder)
+        self.memory = config.memory
+        self.reset()
         self.register_buffer("_marker", torch.empty(0), persistent=False)
 
     def forward(self, obs: Obs) -> Tensor:
         """Logits or means for a batch of state indices, or of flattened observations."""
         return self.net(obs)
+
+    def reset(self) -> None:
+        """Forget the episode so far. Call it before each one. Without memory it does nothing."""
+        self._state = torch.zeros(1, self.memory, dtype=torch.float32)
 
     @torch.inference_mode()
     def act(self, obs: Any, deterministic: bool = True, mask: Any = None) -> Any:
@@ -92,8 +100,9 @@ class Policy(nn.Module):
 
     @torch.no_grad()
     def probs(self, obs: Any, mask: Any = None) -> Tensor:
-        """The (num_actions,) probabilities of discrete actions."""
-        distribution = self._checked(obs, mask)
+        """The (num_actions,) probabilities of discrete actions. A memory stays as it is."""
+        state, distribution = self._state, self._checked(obs, mask)
+        self._state = state
         if (
             self.actions.reals
             or len(self.actions.choices) > 1
@@ -104,15 +113,32 @@ class Policy(nn.Module):
 
     def distribution(self, parts: list[Tensor], mask: Tensor | None) -> Distribution:
         """For a batch of checked observations, with a tensor for each part of their space."""
-        obs, device = self.observations.encode(parts), self.device
-        if device.type != "cpu":
-            obs, mask = each(lambda x: x.to(device), obs), None if mask is None else mask.to(device)
-        return self.net.distribution(obs, mask)
+        if self.memory:
+            raise RunError("a policy with memory takes one step at a time: use reset and act")
+        return self.net.distribution(*self._on_device(self.observations.encode(parts), mask))
+
+    def step(
+        self, parts: list[Tensor], mask: Tensor | None, state: Tensor
+    ) -> tuple[Distribution, Tensor]:
+        """`distribution` in an (N, memory) state, and the next state."""
+        if not self.memory:
+            return self.distribution(parts, mask), state
+        assert isinstance(self.net, NetworkPolicy)
+        return self.net.step(*self._on_device(self.observations.encode(parts), state, mask))
 
     def given(self, parts: list[np.ndarray], mask: np.ndarray | None) -> Distribution:
-        """`distribution`, for one observation."""
+        """`step`, for the next observation of the episode since `reset`."""
         batch = [torch.from_numpy(part[None]) for part in parts]
-        return self.distribution(batch, None if mask is None else torch.from_numpy(mask[None]))
+        legal = None if mask is None else torch.from_numpy(mask[None])
+        distribution, state = self.step(batch, legal, self._state)
+        if self.memory:
+            self._state = state
+        return distribution
+
+    def _on_device(self, *trees: Obs) -> tuple[Obs, ...]:
+        if (device := self.device).type == "cpu":
+            return trees
+        return tuple(None if tree is None else each(lambda x: x.to(device), tree) for tree in trees)
 
     def single(self, choice: Tensor) -> Any:
         """What `env.step` takes, for a batch of one."""
@@ -167,7 +193,9 @@ class Policy(nn.Module):
                 part.view(-1)[::2] = 1
         obs = each(lambda x: x.to(self.device, torch.float32), self.observations.encode(parts))
         with GlobalStream(0):
-            return self.net.get_submodule("encoder")(obs).cpu()
+            return self.net.get_submodule("encoder.encoder" if self.memory else "encoder")(
+                obs
+            ).cpu()
 
     def _checked(self, obs: Any, mask: Any) -> Distribution:
         obs = predictions.coded_row(self, obs)

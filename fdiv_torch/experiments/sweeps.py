@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from fdiv_torch.config.settings import checked
+from fdiv_torch.config.settings import checked, is_offline
 from fdiv_torch.config.sources import Source, gather
 from fdiv_torch.errors import RunError
 from fdiv_torch.experiments import plots
@@ -100,7 +100,7 @@ def _shared_settings(config: Source, overrides: dict[str, Any]) -> dict[str, Any
     given = gather(config, overrides)
     if not (given.get("env") or given.get("data")):
         raise RunError("no environment: name a config, --env ID or --data PATH")
-    if given.get("data") and given.get("env") and not given.get("eval_every"):
+    if is_offline(given) and given.get("env") and not given.get("eval_every"):
         given["eval_every"] = _ONLY_AT_THE_END  # Nothing else would measure a return.
     if given.get("divergence", "alpha") != "alpha":
         raise RunError(f"a sweep varies alpha, which divergence {given['divergence']} ignores")

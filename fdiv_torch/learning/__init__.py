@@ -2,6 +2,7 @@
 
 from fdiv_torch.learning.learner import Learner
 from fdiv_torch.learning.offline import OfflineLearner
+from fdiv_torch.learning.replay import ReplayLearner
 from fdiv_torch.learning.tabular import TableLearner
 
-__all__ = ["Learner", "OfflineLearner", "TableLearner"]
+__all__ = ["Learner", "OfflineLearner", "ReplayLearner", "TableLearner"]

@@ -19,6 +19,7 @@ from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import Metrics
+from fdiv_torch.learning.memory import NoMemory
 from fdiv_torch.learning.step_size import sampled_divergence
 from fdiv_torch.models import NetworkPolicy, Normalizer
 from fdiv_torch.transitions import Transitions
@@ -38,10 +39,16 @@ class Actor(nn.Module):
     log_std_floor: Tensor
 
     def __init__(
-        self, policy: nn.Module, normalizer: Normalizer | None, div: FDivergence, settings: Settings
+        self,
+        policy: nn.Module,
+        normalizer: Normalizer | None,
+        memory: NoMemory,
+        div: FDivergence,
+        settings: Settings,
     ) -> None:
         super().__init__()
         self.policy, self.normalizer, self._div, self._settings = policy, normalizer, div, settings
+        self.memory = memory
         self.optimizer = ClippedAdam(trained(policy), settings.policy_lr)
         self.register_buffer("log_std_floor", torch.tensor(math.inf))
         self._log_stds = [p for name, p in policy.named_parameters() if name.endswith("log_std")]
@@ -53,7 +60,9 @@ class Actor(nn.Module):
 
         The last two come first, under the statistics that the actions were chosen with.
         """
-        log_prob, entropy = self._evaluate_all(self._inputs(batch.obs), batch.action, *masks)
+        log_prob, entropy = self._evaluate_all(
+            self.memory.for_policy(self._inputs(batch.obs)), batch.action, *masks
+        )
         if self.normalizer is not None:
             self.normalizer.update(batch.obs)
             obs, next_obs = self._inputs(batch.obs), self._inputs(batch.next_obs)
@@ -72,12 +81,14 @@ class Actor(nn.Module):
     ) -> Metrics:
         """Minimise `loss_of` less the entropy bonus, on a batch from `observe`."""
         settings, optimizer, action = self._settings, self.optimizer, batch.action
-        columns = batch.obs, action, *masks
+        columns = self.memory.for_policy(batch.obs), action, *masks
         steps = settings.gradient_steps(settings.policy_steps, len(batch))
         optimizer.lr = settings.policy_lr * lr_scale / growth
         bonus = settings.entropy_bonus / action[0].numel()
         log_stds = [p.detach().clone() for p in self._log_stds]
-        for rows in islice(endless_indices(action, settings.minibatch, generator), steps):
+        for rows in islice(
+            endless_indices(action, settings.minibatch, generator, self.memory.run), steps
+        ):
             log_prob, entropy = self._evaluate(*(take(column, rows) for column in columns))
             loss = loss_of(log_prob, rows).sub(entropy, alpha=bonus)
             optimizer.step(gradient(loss, optimizer.moved))

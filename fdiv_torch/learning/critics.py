@@ -22,6 +22,7 @@ from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import Metrics
+from fdiv_torch.learning.memory import NoMemory
 from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.models.values import LinearValue, ScaledValue
 from fdiv_torch.solvers import ConvergenceWarning, solve_dual
@@ -79,7 +80,7 @@ class Critic(nn.Module, ABC):
         return terms(self.dual, batch)[0]
 
     @torch.no_grad()
-    def _checked(self, evaluation: Evaluation, first: bool) -> Evaluation:
+    def _check(self, evaluation: Evaluation, first: bool) -> None:
         """Stop a run whose value function has overflowed or diverged."""
         (batch, advantage, metrics), settings = evaluation, self._settings
         if not math.isfinite(metrics["dual"] + (0 if advantage is None else advantage.sum())):
@@ -98,7 +99,6 @@ class Critic(nn.Module, ABC):
                     f"the value function diverged, to {value:.3g} where the rewards allow "
                     f"{possible:.3g}: set td_lambda to off, or lower critic_lr or the bound"
                 )
-        return evaluation
 
 
 class LinearCritic(Critic):
@@ -139,15 +139,19 @@ class LinearCritic(Critic):
         metrics |= {"solver_steps": steps, "converged": int(report.converged)}
         metrics["skipped"] = int(not trusted)
         advantage = self._advantage(whole) if trusted else None
-        return self._checked(Evaluation(whole, advantage, metrics), not temperature.updates)
+        self._check(found := Evaluation(whole, advantage, metrics), not temperature.updates)
+        return found
 
 
 class NetworkCritic(Critic):
     """A network, which takes a few Adam steps on each batch and so learns across batches."""
 
-    def __init__(self, value_net: nn.Module, div: FDivergence, settings: Settings) -> None:
+    def __init__(
+        self, value_net: nn.Module, memory: NoMemory, div: FDivergence, settings: Settings
+    ) -> None:
         scaled = value_net if isinstance(value_net, ScaledValue) else ScaledValue(value_net)
         super().__init__(scaled, div, settings)
+        self.memory = memory
         self.optimizer = ClippedAdam(trained(self.dual), settings.critic_lr)
 
     def fit(
@@ -161,7 +165,7 @@ class NetworkCritic(Critic):
         steps = settings.gradient_steps(settings.critic_steps, len(batch))
         dual, optimizer, net = self.dual, self.optimizer, self.dual.value_net
         assert isinstance(net, ScaledValue)
-        fitted = dual.with_targets(batch)
+        fitted = dual.with_targets(self.memory.for_value(batch))
         target = targets(dual, fitted)
         if fitted.target is not None:
             _shrink(net, fitted.obs, target)
@@ -170,16 +174,17 @@ class NetworkCritic(Critic):
         metrics = _explained(advantage, dual, fitted)
         eta = max(temperature.given or 0, self.eta_at(_FITTING_BOUND, advantage, fitted))
         dual.eta, optimizer.lr = dual.eta.new_tensor(eta), settings.critic_lr / growth
-        parts = endless_minibatches(_lean(fitted), self._settings.minibatch, generator)
+        parts = endless_minibatches(_lean(fitted), settings.minibatch, generator, self.memory.run)
         for part in islice(parts, steps):
             grad = dual_gradient(dual, part, eta, optimizer.moved)
             optimizer.step(grad / net.scale)
-        batch = dual.with_targets(batch)
-        advantage = self._centred(batch)
+        fitted = dual.with_targets(self.memory.for_value(batch))
+        advantage = self._centred(fitted)
         with torch.no_grad():
-            metrics["dual"] = float(dual(batch))
+            metrics["dual"] = float(dual(fitted))
         metrics |= {"residual": float(grad.abs().sum()), "solver_steps": steps}
-        return self._checked(Evaluation(batch, advantage, metrics), not temperature.updates)
+        self._check(Evaluation(fitted, advantage, metrics), not temperature.updates)
+        return Evaluation(batch, advantage, metrics)
 
     @torch.no_grad()
     def _centred(self, batch: Transitions) -> Tensor:
@@ -193,10 +198,13 @@ class NetworkCritic(Critic):
         return advantage - mean
 
 
-def make_critic(value_net: nn.Module, div: FDivergence, settings: Settings) -> Critic:
+def make_critic(
+    value_net: nn.Module, memory: NoMemory, div: FDivergence, settings: Settings
+) -> Critic:
     """An exact solver where the dual is convex, and else Adam."""
-    linear = isinstance(value_net, LinearValue) or is_table(value_net)
-    return (LinearCritic if linear else NetworkCritic)(value_net, div, settings)
+    if isinstance(value_net, LinearValue) or is_table(value_net):
+        return LinearCritic(value_net, div, settings)
+    return NetworkCritic(value_net, memory, div, settings)
 
 
 def grouped(batch: Transitions) -> Transitions:

@@ -17,6 +17,7 @@ LEVEL = 0.95
 # So the scores are not quite independent, and an interval needs this level to cover at LEVEL.
 WORKING_LEVEL = 0.99
 WIDTH = NormalDist().inv_cdf((1 + WORKING_LEVEL) / 2)
+NOT_LISTED = "no interval has been shown to cover for real actions, or for very many options"
 LEAST_ROWS = 30
 _LEAST_EFFECTIVE_ROWS = 5
 _UNSUPPORTED = 0.02  # The share of rows whose recommended action may be unknown there.

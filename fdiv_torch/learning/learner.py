@@ -5,15 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch.config.hyperparameters import PAPER, POLICY_NETWORK, VALUE_NETWORK, Settings
+from fdiv_torch.config.hyperparameters import BUFFER, PAPER, POLICY_NETWORK, VALUE_NETWORK, Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.learning.actors import Actor
 from fdiv_torch.learning.base import BaseLearner, Metrics
 from fdiv_torch.learning.critics import LinearCritic, make_critic
+from fdiv_torch.learning.memory import Memory, NoMemory
 from fdiv_torch.learning.on_policy import OnPolicy
 from fdiv_torch.learning.paper import PaperNetwork, PaperTable
 from fdiv_torch.models import NetworkPolicy, Normalizer, TablePolicy
+from fdiv_torch.models.recurrent import Recurrent
 from fdiv_torch.transitions import Transitions
 
 _MOST_FOR_ACTIONS = 4  # The growth that many numbers in an action ask for from the start.
@@ -51,6 +53,8 @@ class Learner(BaseLearner):
     ) -> None:
         if isinstance(policy, TablePolicy):
             settings = {**settings, "method": "paper"}
+        if settings.get("method") == "replay":
+            raise ValueError("method replay has a learner of its own: use ReplayLearner")
         paper = settings.get("method") == "paper"
         super().__init__(div, Settings.completed(settings, PAPER if paper else {}))
         if isinstance(policy, NetworkPolicy):
@@ -58,18 +62,21 @@ class Learner(BaseLearner):
                 raise ValueError("normalizer is not needed: this policy brings its own")
             normalizer = policy.normalizer
         self.policy, self.normalizer = policy, normalizer
-        critic = make_critic(value_net, self.div, self.settings)
+        recurrent = [part for part in value_net.modules() if isinstance(part, Recurrent)]
+        memory = Memory(*recurrent) if recurrent else NoMemory()
+        critic = make_critic(value_net, memory, self.div, self.settings)
         if isinstance(policy, TablePolicy):
             self.algorithm = PaperTable(policy, critic, self.settings)
             self._warn_of_unused("the policy is a table", *POLICY_NETWORK)
         else:
             self._warn_of_unused("the policy is no table", "unsampled")
-            actor = Actor(policy, normalizer, self.div, self.settings)
+            actor = Actor(policy, normalizer, memory, self.div, self.settings)
             self.algorithm = (PaperNetwork if paper else OnPolicy)(actor, critic, self.settings)
         if isinstance(critic, LinearCritic):
             self._warn_of_unused("the value function is solved exactly", *VALUE_NETWORK)
         else:
             self._warn_of_unused("the value function is a network", "solver")
+        self._warn_of_unused("this learner has no replay buffer", *BUFFER)
         self.register_buffer("action_size", torch.tensor(1))
 
     @property

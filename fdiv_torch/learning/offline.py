@@ -11,12 +11,15 @@ from torch import Tensor
 from fdiv_torch._math.checks import column
 from fdiv_torch._math.outliers import FAR
 from fdiv_torch._math.trees import Obs
-from fdiv_torch.config.hyperparameters import LOG, ON_POLICY, Settings
+from fdiv_torch.config.hyperparameters import BUFFER, LOG, ON_POLICY, Settings
 from fdiv_torch.divergences import AlphaDivergence, FDivergence
 from fdiv_torch.learning.base import BaseLearner, Metrics
 from fdiv_torch.learning.estimates import Estimate, withheld
+from fdiv_torch.learning.held_out.actions import LoggedActions
+from fdiv_torch.learning.held_out.behaviour import can_list
 from fdiv_torch.learning.offline_network import NetworkFromLog
 from fdiv_torch.learning.offline_tabular import TableFromLog
+from fdiv_torch.learning.offline_weighted import WeightedRegression
 from fdiv_torch.models import NetworkPolicy, TablePolicy
 from fdiv_torch.transitions import Transitions
 
@@ -42,7 +45,7 @@ class OfflineLearner(BaseLearner):
     """
 
     done: Tensor
-    algorithm: NetworkFromLog | TableFromLog
+    algorithm: NetworkFromLog | TableFromLog | WeightedRegression
 
     def __init__(
         self,
@@ -62,7 +65,7 @@ class OfflineLearner(BaseLearner):
             propensity = column("propensity", torch.as_tensor(propensity), len(log))
             if not ((propensity > 0) & (propensity <= 1)).all():
                 raise ValueError("propensity must be above 0, and at most 1")
-        self._warn_of_unused("this learner has a log", *ON_POLICY)
+        self._warn_of_unused("this learner has a log", *ON_POLICY, *BUFFER)
         self.policy, self.updates = policy, updates
         log = replace(log, reward=_without_glitch(log.reward), group=None, target=None)
         given = log, encode, propensity, self.div, self.settings, updates
@@ -72,6 +75,8 @@ class OfflineLearner(BaseLearner):
             self.counts = (
                 self.algorithm.counts
             )  # Where `TableLearner` has its own, to go on online.
+        elif _needs_weighted_regression(policy, log):
+            self.algorithm = WeightedRegression(policy, *given)
         else:
             self._warn_of_unused("networks take one step from a log", "eta_decay", "eta_floor")
             self.algorithm = NetworkFromLog(policy, *given)
@@ -97,6 +102,12 @@ class OfflineLearner(BaseLearner):
         if self.due or not self.algorithm.fitted:
             return withheld("this policy's fit has not been run to its end: resume it")
         return self.algorithm.estimate()
+
+
+def _needs_weighted_regression(policy: NetworkPolicy, log: Transitions) -> bool:
+    """Whether the log has episodes, and actions that cannot be listed."""
+    one_step = log.terminated is not None and bool(log.terminated.all())
+    return not (one_step or can_list(LoggedActions(policy, log.action), len(log)))
 
 
 def _without_glitch(reward: Tensor) -> Tensor:

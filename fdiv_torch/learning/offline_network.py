@@ -1,4 +1,4 @@
-"""A policy network from a fixed log. Held-out rows decide how long to fit, and how far to move."""
+"""A policy network from a fixed log. Held-out rows decide how long to fit and how far to move."""
 
 import math
 from collections.abc import Callable
@@ -7,12 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.trees import Obs, take
+from fdiv_torch._math.trees import Obs
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import Metrics
-from fdiv_torch.learning.estimates import Estimate, one_step_estimate, withheld
+from fdiv_torch.learning.estimates import NOT_LISTED, Estimate, one_step_estimate, withheld
 from fdiv_torch.learning.held_out.actions import LoggedActions
 from fdiv_torch.learning.held_out.behaviour import Listed, Sampled, can_list
 from fdiv_torch.learning.held_out.distillation import Distillation
@@ -24,7 +24,7 @@ from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.reweighting import reweight
 from fdiv_torch.transitions import Transitions
 
-_TEST_SHARE, _MOST_TEST_ROWS, _TEST_RUN = 0.05, 2048, 16
+_CHECKED_ROWS = 2048  # For the policy's loss.
 _JITTER = 0.3  # Of the distance between two rows, for the states that the policy is taught in.
 _LESSONS = 50_000  # The least number of those.
 _MASKED = 8  # One taught row in this many has options forbidden, so that the rest are ranked.
@@ -54,15 +54,13 @@ class NetworkFromLog(nn.Module):
         self._div, self._settings = div, settings
         device = policy.head.weight.device
         actions = LoggedActions(policy, log.action.to(device))
-        listed, self._test = can_list(actions, len(log)), log
-        if not listed:  # No estimate will check this policy, so a few rows are kept to test it.
-            log, self._test = _split(log)
+        listed = can_list(actions, len(log))
         self._propensity = propensity if listed else None
         self.rows = rows = Rows(log, encode, device, policy.normalizer)
         self.behaviour = (Listed if listed else Sampled)(rows, actions, policy, settings, updates)
         self.reward = OutcomeModel(self.behaviour, lambda: rows.reward, policy, settings, updates)
         self.value = self.future = None
-        if not rows.one_step and settings.gamma > 0:
+        if isinstance(self.behaviour, Listed) and not rows.one_step and settings.gamma > 0:
             self.value = FutureValue(self.behaviour, policy, div, settings, updates)
             self.future = OutcomeModel(self.behaviour, self._change, policy, settings, updates)
         self.student = Distillation(policy, actions, settings, updates)
@@ -123,8 +121,7 @@ class NetworkFromLog(nn.Module):
 
     def _no_estimate(self) -> str:
         if not isinstance(self.behaviour, Listed):
-            kind = "real" if self.behaviour.actions.reals else "so many"
-            return f"no interval has been shown to cover for {kind} actions"
+            return NOT_LISTED
         if not self.rows.one_step:
             return (
                 "no interval has been shown to cover for episodes with networks; if each row is a "
@@ -186,8 +183,11 @@ class NetworkFromLog(nn.Module):
         for span in rows.spans():
             wanted.append(reweight(held.q[span], held.prior[span], self._div, choice.eta).policy)
             if (numbers := behaviour.options(span)[1]) is not None:
-                means.append(behaviour.average(wanted[-1], numbers))
-                squares.append(behaviour.average(wanted[-1], numbers.square()) - means[-1].square())
+                mean = behaviour.average(wanted[-1], numbers)
+                squares.append(behaviour.average(wanted[-1], numbers.square()) - mean.square())
+                # The shift goes on the logged action, so that the clone's own errors cancel.
+                shift = behaviour.average(wanted[-1] - held.prior[span], numbers)
+                means.append(behaviour.actions.features(rows.action[span]) + shift)
         if squares:
             reals = slice(len(behaviour.actions.allowed), None)
             self.student.set_noise(rows.mean(torch.cat(squares))[reals].clamp(min=0).sqrt())
@@ -243,10 +243,10 @@ class NetworkFromLog(nn.Module):
 
     @torch.no_grad()
     def _metrics(self) -> Metrics:
-        rows, test, policy = self.rows, self._test, self.student.policy
-        some = torch.arange(0, len(test), -(-len(test) // min(_MOST_TEST_ROWS, rows.part_size())))
-        some = some.to(test.reward.device)
-        inputs, action = rows.normalized(take(test.obs, some)), test.action[some].to(rows.device)
+        rows, policy = self.rows, self.student.policy
+        count = min(_CHECKED_ROWS, rows.part_size(FOLDS))
+        some = torch.arange(0, len(rows), -(-len(rows) // count), device=rows.device)
+        inputs, action = rows.inputs(some), rows.action[some]
         metrics = dict(self._on_log[1])
         if isinstance(self.behaviour, Listed):
             wanted = self.behaviour.average(self._solve(inputs)[2], None)
@@ -256,14 +256,3 @@ class NetworkFromLog(nn.Module):
         if policy.log_std is not None:
             metrics["policy_std"] = float(policy.log_std.mean().exp())
         return metrics | {"held_out_policy_loss": float(loss)}
-
-
-def _split(log: Transitions) -> tuple[Transitions, Transitions]:
-    """The rows to learn from, and some runs of rows to test on. A tiny log is all of both."""
-    runs = int(min(_TEST_SHARE * len(log), _MOST_TEST_ROWS)) // _TEST_RUN
-    if runs == 0 or log.stride > 1:
-        return log, log
-    order = torch.randperm(len(log) // _TEST_RUN, generator=torch.Generator().manual_seed(0))
-    every = torch.arange(len(log), device=log.reward.device)
-    held = torch.isin(every // _TEST_RUN, order[:runs].to(every))
-    return log.select(every[~held]), log.select(every[held])

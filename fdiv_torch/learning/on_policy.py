@@ -44,6 +44,7 @@ class OnPolicy(nn.Module):
         """One iteration, on a batch that is `growth` times as large as the first."""
         actor, critic, temperature = self.actor, self.critic, self.temperature
         div, bound = critic.dual.div, self._settings.bound
+        batch, masks = actor.memory.begin(batch, masks)
         batch, old_log_prob, entropy = actor.observe(batch, masks)
 
         # Policy evaluation. With td_lambda, the advantages are GAE's.

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fdiv_torch.config.hyperparameters import POLICY_NETWORK, TABLE, VALUE_NETWORK, Settings
+from fdiv_torch.config.hyperparameters import BUFFER, POLICY_NETWORK, TABLE, VALUE_NETWORK, Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.learning.base import BaseLearner, Metrics
 from fdiv_torch.learning.counts import Counts
@@ -42,7 +42,7 @@ class TableLearner(BaseLearner):
         self, policy: TablePolicy, div: FDivergence | None = None, *, steps: int, **settings: Any
     ) -> None:
         super().__init__(div, Settings.completed(settings, TABLE))
-        unused = "method", "solver", "unsampled", "td_lambda", "minibatch"
+        unused = "method", "solver", "unsampled", "td_lambda", "minibatch", *BUFFER
         self._warn_of_unused("a table is counted", *unused, *POLICY_NETWORK, *VALUE_NETWORK)
         self.policy, self.steps = policy, steps
         self.counts, self.temperature = Counts(policy.probs), Temperature(self.settings)

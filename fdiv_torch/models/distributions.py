@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fdiv_torch._math.checks import working_dtype
 
@@ -66,6 +66,40 @@ class Gaussian:
         return each.expand(len(self.mode))
 
 
+class SquashedGaussian:
+    """tanh of independent normals, from (N, D) means and log standard deviations, as in SAC."""
+
+    def __init__(self, mean: Tensor, log_std: Tensor) -> None:
+        self.mean, self.log_std = mean, log_std
+
+    @property
+    def mode(self) -> Tensor:
+        return self.mean.tanh()
+
+    def sample(self, rng: np.random.Generator | None = None) -> Tensor:
+        noise = torch.from_numpy(_stream(rng).standard_normal(self.mean.shape)).to(self.mean)
+        return self.mean.addcmul(self.log_std.exp(), noise).tanh().detach()
+
+    def rsample(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """From standard normal `noise` to the value before tanh, and its normal log density."""
+        density = (noise.square() / -2 - self.log_std).sum(1) - noise.shape[1] * _HALF_LOG_TAU
+        return self.mean.addcmul(self.log_std.exp(), noise), density
+
+    def normal_log_prob(self, unsquashed: Tensor) -> Tensor:
+        """Of a value before tanh. Ratios of densities are the same after it."""
+        z = (unsquashed - self.mean) / self.log_std.exp()
+        return (z.square() / -2 - self.log_std).sum(1) - z.shape[1] * _HALF_LOG_TAU
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        unsquashed = action.clamp(-1 + 1e-6, 1 - 1e-6).atanh()
+        return self.normal_log_prob(unsquashed) - log_tanh_slope(unsquashed)
+
+
+def log_tanh_slope(x: Tensor) -> Tensor:
+    """(N, D) to (N,): the sum of log(1 - tanh²x), which stays finite."""
+    return 2 * (math.log(2) - x - nn.functional.softplus(-2 * x)).sum(1)
+
+
 class Joint:
     """Independent parts, whose (N, width) actions lie side by side as real numbers."""
 
@@ -87,7 +121,7 @@ class Joint:
         return torch.stack([part.entropy() for part in self.parts]).sum(0)
 
 
-Distribution = Categorical | Gaussian | Joint
+Distribution = Categorical | Gaussian | SquashedGaussian | Joint
 
 
 def _stream(rng: np.random.Generator | None) -> np.random.Generator:

@@ -9,7 +9,9 @@ from fdiv_torch._math.outliers import FAR, typical_size
 from fdiv_torch._math.trees import Obs
 
 _CLIP = 10
-_YOUNG = 10_000  # Rows. Until then the statistics may be all glitch, and can be forgotten.
+# For this many batches the statistics may be all glitch, and can be forgotten. Later, a narrow
+# batch more likely shows a policy that has learned to hold still.
+_YOUNG = 4
 
 
 class OneHot(nn.Module):
@@ -71,7 +73,7 @@ class Normalizer(nn.Module):
     def update(self, obs: Obs) -> None:
         """Add (N, size) rows to the running mean and standard deviation, but for outliers."""
         rows = (obs if self.key is None else obs[self.key]).to(self.mean.dtype)
-        young = self.count < _YOUNG
+        young = self.count <= _YOUNG * len(rows)
         if young or ((rows - self.mean).abs() > _CLIP * self.std).any():
             rows = self._without_outliers(rows, bool(young))
         self.count += len(rows)

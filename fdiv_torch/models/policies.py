@@ -10,8 +10,15 @@ from torch import Tensor, nn
 
 from fdiv_torch._math.trees import Obs, each
 from fdiv_torch.models._mlp import Activation, mlp
-from fdiv_torch.models.distributions import Categorical, Distribution, Gaussian, Joint
+from fdiv_torch.models.distributions import (
+    Categorical,
+    Distribution,
+    Gaussian,
+    Joint,
+    SquashedGaussian,
+)
 from fdiv_torch.models.features import Normalizer
+from fdiv_torch.models.recurrent import Recurrent
 
 
 class TablePolicy(nn.Module):
@@ -43,6 +50,8 @@ class NetworkPolicy(nn.Module):
         reals: the number of real actions. Their `log_std` is shared by all states.
         hidden, activation: of the layers.
         encoder: a module between the normalizer and the layers.
+        squashed: for reals alone, in `ReplayLearner`. They go through tanh, into (-1, 1), and each
+            state has its own `log_std`, from as many more outputs.
         normalizer: by default a new one, or none with an `encoder`.
     """
 
@@ -58,14 +67,19 @@ class NetworkPolicy(nn.Module):
         activation: Activation = "tanh",
         encoder: nn.Module | None = None,
         normalizer: Normalizer | None = None,
+        squashed: bool = False,
     ) -> None:
         super().__init__()
         if not choices and reals < 1:
             raise ValueError("a policy needs some choices or some reals")
-        self.choices, self.encoder = tuple(choices), encoder
+        if squashed and choices:
+            raise ValueError("only a policy of reals alone can be squashed")
+        self.choices, self.reals, self.squashed = tuple(choices), reals, squashed
+        self.encoder = encoder
         self.normalizer = Normalizer(inputs) if normalizer is encoder is None else normalizer
-        self.layers = mlp(inputs, hidden, sum(choices) + reals, activation)
-        self.register_parameter("log_std", nn.Parameter(torch.zeros(reals)) if reals else None)
+        self.layers = mlp(inputs, hidden, sum(choices) + reals * (1 + squashed), activation)
+        shared = nn.Parameter(torch.zeros(reals)) if reals and not squashed else None
+        self.register_parameter("log_std", shared)
 
     def forward(self, obs: Obs) -> Tensor:
         return self.outputs(self._normalized(obs))
@@ -76,7 +90,21 @@ class NetworkPolicy(nn.Module):
 
     def given(self, inputs: Obs, mask: Tensor | None = None) -> Distribution:
         """`distribution`, for observations that have been through the normalizer already."""
-        outputs = self.outputs(inputs)
+        return self._distribution(self.outputs(inputs), mask)
+
+    def step(
+        self, obs: Obs, state: Tensor, mask: Tensor | None = None
+    ) -> tuple[Distribution, Tensor]:
+        """`distribution` for a policy whose encoder is recurrent, with its next state."""
+        assert isinstance(self.encoder, Recurrent)
+        inputs = each(lambda leaf: leaf.to(self.head.weight.dtype), self._normalized(obs))
+        features, state = self.encoder.unroll(inputs, state)
+        return self._distribution(self.layers(features), mask), state
+
+    def _distribution(self, outputs: Tensor, mask: Tensor | None) -> Distribution:
+        if self.squashed:
+            mean, spread = outputs.chunk(2, 1)  # At first σ is 0.6, and actions are near uniform.
+            return SquashedGaussian(mean, (spread + 1.5).sigmoid() * 5.5 - 5)
         if self.log_std is None and len(self.choices) == 1:
             return Categorical(outputs, mask)
         if self.log_std is not None and not self.choices:

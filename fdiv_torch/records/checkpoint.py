@@ -51,6 +51,8 @@ def load(path: Path) -> dict[str, Any]:
             f"{path}: format version {version} is newer than the {VERSION} that this release "
             "reads; upgrade fdiv-torch"
         )
+    if version == VERSION:
+        return state
     with unpacking(path):
         return state | {"config": from_version_2(state["config"])}
 

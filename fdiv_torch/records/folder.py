@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -34,20 +35,16 @@ class RunFolder:
             if self.path.exists():
                 self._hold(resume)
 
-    def begin(self, config: Config, state: dict[str, Any]) -> None:
-        """Make the folder if need be, and store how the run stands."""
+    def begin(self, config: Config, save: Callable[[Path], None]) -> None:
+        """Make the folder if need be, and have `save` store how the run stands."""
         if not self._named:
             self.path = new_folder(Path("runs"), config.env or Path(config.data).stem)
         if not self._held:
             self._hold(resume=False)
         self.shown, self.path = self.path, self.path.absolute()  # An environment may change folder.
         (self.path / SUMMARY).unlink(missing_ok=True)
-        self.save(state)
+        save(self.path)
         replace_file(self.path / CONFIG, to_toml(config).encode())
-
-    def save(self, state: dict[str, Any]) -> None:
-        """Replace the checkpoint."""
-        checkpoint.save(self.path / checkpoint.NAME, state)
 
     def finish(self, summary: dict[str, Any]) -> None:
         """Mark the run as done."""

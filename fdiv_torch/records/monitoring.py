@@ -78,7 +78,7 @@ class Monitor:
             bar = tqdm(
                 total=self._total,
                 initial=done,
-                unit="update" if config.data else "step",
+                unit="update" if config.offline else "step",
                 mininterval=0.5,
                 disable=not progress,
             )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from gymnasium import Env
 
 from fdiv_torch.config.literals import unpack
-from fdiv_torch.config.settings import Config
+from fdiv_torch.config.settings import Config, is_offline
 from fdiv_torch.data.reading import Source
 from fdiv_torch.deploy.adapt_spaces import adapted
 from fdiv_torch.deploy.networks import EncoderFactory, find_encoder
@@ -23,6 +23,7 @@ from fdiv_torch.spaces.schema import Schema
 from fdiv_torch.spaces.structure import rebuild, require_same
 from fdiv_torch.training.offline import OfflineRun, find_log
 from fdiv_torch.training.online import OnlineRun
+from fdiv_torch.training.replay import ReplayRun
 from fdiv_torch.training.resolve_config import new_config, require_device, resumed_config
 from fdiv_torch.training.run import Run
 from fdiv_torch.training.warm_start import WarmStart
@@ -86,7 +87,7 @@ def build_run(
         return env
 
     run: Run
-    if given.get("data"):
+    if is_offline(given):
         hints: dict[str, Any] = {"version": stored.get("reading", 2) if stored else 3}
         if source:
             with closing(made()) as env:
@@ -94,7 +95,7 @@ def build_run(
         elif given.get("eval_every") and not (objects.eval_env or given.get("eval_env")):
             raise RunError("eval_every measures returns, which a log cannot: give env as well")
         found = None
-        if warm and not source and warm.state["config"].get("data"):
+        if warm and not source and is_offline(warm.state["config"]):
             with suppress(RunError):  # A newer log may show more than the old spaces hold.
                 wider = find_log(given, objects.data)
                 if _schema(warm.state).plain and wider[0].schema.plain:
@@ -121,12 +122,18 @@ def build_run(
             stack.push(probing.pop_all())
         div, encoder = objects.resolved(config)
         policy = Policy(observations, actions, config, encoder, _schema(earlier or {}))
-        run = OnlineRun(config, policy, recipe, env, div, encoder, stack)
+        if config.data and not stored:
+            log, where = find_log(given, objects.data, spaces=policy.spaces)
+            config = config.model_copy(update={"data": where})
+        kind = ReplayRun if config.method == "replay" else OnlineRun
+        run = kind(config, policy, recipe, env, div, encoder, stack)
     if stored is not None:
         with checkpoint.unpacking(folder.path / checkpoint.NAME):
-            run.load_state_dict(stored)
+            run.load(folder.path, stored)
     elif warm is not None:
         warm.apply(run)
+    if isinstance(run, ReplayRun) and config.data and not stored:
+        run.start_from(log)
     return run, recipe
 
 

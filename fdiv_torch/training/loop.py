@@ -78,7 +78,7 @@ def train(
         folder = RunFolder(out, resume, stack)
         run, recipe = build_run(given, objects, folder, stack)
         evaluator = Evaluator(run, recipe, eval_env, folder, stack)
-        folder.begin(run.config, run.state_dict())
+        folder.begin(run.config, run.save)
         say(
             f"{'Resuming' if folder.stored else 'Starting'} in {folder.shown} at step {run.done}, "
             f"with model {run.config.model} and {run.announcement()}"
@@ -132,12 +132,12 @@ def _iterate(
                     stopped = _reason_to_stop(run, callback)
                     run.latest |= evaluator.metrics(last=bool(stopped))
                 if not stopped and time.perf_counter() - saved >= config.checkpoint_seconds:
-                    folder.save(run.state_dict())
+                    run.save(folder.path)
                     saved = time.perf_counter()
         finally:
             if whole:
                 with interrupts.held():
-                    folder.save(run.state_dict())
+                    run.save(folder.path)
     return stopped
 
 

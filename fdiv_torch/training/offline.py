@@ -75,10 +75,10 @@ class OfflineRun(Run):
             "reading": self._version,
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load(self, folder: Path, state: dict[str, Any]) -> None:
         if state["fingerprint"] != self._log.fingerprint:
             raise RunError(
                 f"the data ({self.config.data}) has changed since this run began: give the log "
                 "as it was, or start a new run with init_from"
             )
-        super().load_state_dict(state)
+        super().load(folder, state)

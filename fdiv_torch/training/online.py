@@ -20,7 +20,7 @@ from fdiv_torch.envs.protocol import SUCCESS, Environments, View
 from fdiv_torch.envs.vector import FirstOfVector, Vector
 from fdiv_torch.envs.workers import Workers
 from fdiv_torch.envs.wrappers import running_moments
-from fdiv_torch.learning import Learner, TableLearner
+from fdiv_torch.learning import Learner, ReplayLearner, TableLearner
 from fdiv_torch.models import TablePolicy
 from fdiv_torch.training.episode_statistics import WINDOW, EpisodeStatistics
 from fdiv_torch.training.rollout import Collector, Rollout
@@ -33,7 +33,7 @@ class OnlineRun(Run):
     """Its copies of the environment begin with `env`, and last until `stack` closes."""
 
     clock = "env_steps"
-    learner: Learner | TableLearner
+    learner: Learner | TableLearner | ReplayLearner
 
     def __init__(
         self,
@@ -46,14 +46,9 @@ class OnlineRun(Run):
         stack: ExitStack,
     ) -> None:
         super().__init__(config, policy)
-        self.total, net, observations = config.steps, self.policy.net, self.policy.observations
-        if isinstance(net, TablePolicy) and config.method == "default":
-            self.learner = TableLearner(net, div, steps=config.steps, **self.settings)
-        else:
-            value_net = make_value(observations, config, encoder).to(config.device)
-            self.learner = Learner(net, value_net, div, **self.settings)
+        self.total, self.learner = config.steps, self._make_learner(div, encoder)
         self._episodes = EpisodeStatistics(config.num_envs, config.info_keys)
-        scored = observations.size <= _MAX_SCORED_STATES and TabularModel.exposed_by(env)
+        scored = policy.observations.size <= _MAX_SCORED_STATES and TabularModel.exposed_by(env)
         self._model = TabularModel(env) if scored else None
         self._normalising = [type(layer).__name__ for layer, _ in running_moments(env)]
         for name in {*self._normalising} - {"NormalizeReward"}:
@@ -75,6 +70,19 @@ class OnlineRun(Run):
         self.env = env
         self._collector: Collector | None = None
 
+    def _make_learner(self, div: FDivergence, encoder: EncoderFactory | None) -> Any:
+        config, net = self.config, self.policy.net
+        if isinstance(net, TablePolicy) and config.method == "default":
+            return TableLearner(net, div, steps=config.steps, **self.settings)
+        value_net = make_value(self.policy.observations, config, encoder).to(config.device)
+        return Learner(net, value_net, div, **self.settings)
+
+    def _update(self, data: Rollout) -> dict[str, float]:
+        batch, mask, device = data.batch, data.mask, self.policy.device
+        if device.type != "cpu":
+            batch, mask = batch.to(device), None if mask is None else mask.to(device)
+        return self.learner.update(batch, mask, self.generator())
+
     def announcement(self) -> str:
         count, workers = self.config.num_envs, min(self.config.workers, self.config.num_envs)
         copies = f"{count} copies" if count > 1 else "1 copy"
@@ -95,11 +103,7 @@ class OnlineRun(Run):
         return rollout
 
     def improve(self, data: Rollout) -> dict[str, float]:
-        batch, mask = data.batch, data.mask
-        device = self.policy.device
-        if device.type != "cpu":
-            batch, mask = batch.to(device), None if mask is None else mask.to(device)
-        metrics = self.learner.update(batch, mask, self.generator())
+        batch, mask, metrics = data.batch, data.mask, self._update(data)
         self.policy.masked |= mask is not None
         self.counts["env_steps"] += len(batch)
         self.counts["episodes"] += len(data.episodes)
@@ -132,6 +136,6 @@ class OnlineRun(Run):
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | self._episodes.state_dict()
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
+    def load(self, folder: Path, state: dict[str, Any]) -> None:
+        super().load(folder, state)
         self._episodes.load_state_dict(state)

@@ -14,6 +14,7 @@ from fdiv_torch.config.hyperparameters import log_updates
 from fdiv_torch.config.settings import Config, resolve
 from fdiv_torch.errors import RunError
 from fdiv_torch.solvers import MAX_DENSE_CELLS, MAX_PARAMETERS
+from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.observations import is_picture
 from fdiv_torch.spaces.structure import describe_both, simple_parts
 
@@ -36,7 +37,9 @@ def new_config(
     tabular = all(isinstance(space, spaces.Discrete) for space in both)
     model, encoder = settings.get("model", "auto"), settings.get("encoder", "auto")
     if model == "auto":
-        model = "table" if tabular and encoder in ("auto", "flat") else "mlp"
+        counted = encoder in ("auto", "flat") and settings.get("method") != "replay"
+        counted = counted and not settings.get("memory")
+        model = "table" if tabular and counted else "mlp"
     if model == "table" and not tabular:
         raise RunError("model table needs Discrete observations and actions: set model to mlp")
     parts = [part for _, part in simple_parts(both[0])]
@@ -44,16 +47,27 @@ def new_config(
     config = resolve(settings, model, bool(pictures))
     if model == "mlp" and encoder == "auto":
         _warn_of_flattening(parts)
-    if not config.data:
+    if config.method == "replay":
+        _require_replayable(actions)
+    if not config.offline:
         _warn_of_loose_bounds(actions)
     pixels, numbers = (sum(map(spaces.flatdim, some)) for some in (pictures, parts))
     if config.own_encoder:
         numbers = sum(math.prod(part.shape or ()) for part in parts)
     room = _check_sizes(config, numbers - pixels, pixels, spaces.flatdim(both[1]))
-    if config.data:
+    if config.offline:
         usual = log_updates(rows, config.minibatch, model == "table")
         return config.model_copy(update={"updates": config.updates or usual})
     return config.model_copy(update={"growth": min(config.growth, room)})
+
+
+def _require_replayable(space: Space) -> None:
+    actions = Actions(space)
+    if len(actions.choices) + bool(actions.reals) > 1:
+        raise RunError(f"method replay takes one discrete choice, or reals alone, not {space}")
+    for part in actions.parts:
+        if isinstance(part, spaces.Box) and not (part.high / 2 - part.low / 2).max() < 1e29:
+            raise RunError(f"method replay needs finite action bounds, not {part}")
 
 
 def _warn_of_flattening(parts: list[Space]) -> None:
@@ -130,12 +144,18 @@ def resumed_config(stored: Config, settings: Mapping[str, Any], counts: dict[str
                 "out, or start a new run"
             )
     free = {key: settings[key] for key in _FREE_ON_RESUME if settings.get(key) is not None}
-    for key in ("steps", "workers") if stored.data else ("data", "updates"):
+    for key in (
+        ("steps", "workers")
+        if stored.offline
+        else ("updates",)
+        if stored.data
+        else ("data", "updates")
+    ):
         if free.get(key, before := getattr(stored, key)) != before:
-            source = "a log, for a number of updates" if stored.data else "an environment"
+            source = "a log, for a number of updates" if stored.offline else "an environment"
             raise RunError(f"{key} conflicts with the checkpoint, which learns from {source}")
     config = stored.model_copy(update=free | {"data": free.get("data") or stored.data})
-    key, done = ("updates", counts["updates"]) if stored.data else ("steps", counts["env_steps"])
+    key, done = ("updates", counts["updates"]) if stored.offline else ("steps", counts["env_steps"])
     if (total := getattr(config, key)) < min(done, getattr(stored, key)):
         raise RunError(f"{key} = {total} conflicts with the {done} already taken")
     return config

@@ -27,9 +27,8 @@ class Rollout(NamedTuple):
     """Some steps of every environment.
 
     Attributes:
-        batch: in time order, with observations as the networks take them.
+        batch: in time order, with observations as the networks take them, or as `Memory` does.
         mask, next_mask: what was legal in each row, and in the row that follows it.
-        copy: (N,) the environment that each row came from.
         info: (N, keys) as in `Step`.
         episodes: those that ended.
     """
@@ -37,7 +36,6 @@ class Rollout(NamedTuple):
     batch: Transitions
     mask: Tensor | None
     next_mask: Tensor | None
-    copy: Tensor
     info: np.ndarray
     episodes: list[Episode]
 
@@ -62,6 +60,7 @@ class Collector:
         self._envs, self._policy, self._rng = envs, policy, rng
         self._restarts, self._steps = restarts, steps
         self._totals, self._lengths = np.zeros(count), np.zeros(count, int)
+        self._state = torch.zeros(count, policy.memory, dtype=torch.float32)
         # Drawn from a copy, so that a resumed run goes on with `rng` where it stopped.
         *seeds, shared = copy.deepcopy(rng).integers(2**31, size=count + 1).tolist()
         self._stream = GlobalStream(shared)
@@ -71,20 +70,25 @@ class Collector:
     def collect(self, steps: int, tick: Callable[[int], None]) -> Rollout:
         """Take at least `steps` steps, all environments alike, and `tick` them off."""
         policy, end = self._policy, self._steps + steps
-        history, choices, episodes = [self._latest], [], []
+        history, choices, states, episodes = [self._latest], [], [], []
         with self._stream:
             while self._steps < end:
                 now = history[-1]
                 with torch.inference_mode():
                     parts, mask = [*map(torch.from_numpy, now.obs)], _tensor(now.mask)
-                    choices.append(policy.distribution(parts, mask).sample(self._rng).cpu())
+                    distribution, state = policy.step(parts, mask, self._state)
+                    choices.append(distribution.sample(self._rng).cpu())
                     actions = policy.actions.for_env(choices[-1])
                 self._latest = step = self._envs.step(actions, self._steps)
                 history.append(step)
+                if policy.memory:
+                    states.append(self._state)
+                    going = step.valid & ~step.terminated & ~step.truncated
+                    self._state = state.cpu() * torch.from_numpy(going)[:, None]
                 episodes += self._ended(step)
                 self._steps += (taken := int(np.count_nonzero(step.valid)))
                 tick(taken)
-        return self._rollout(concatenate(history), torch.cat(choices), episodes)
+        return self._rollout(concatenate(history), torch.cat(choices), states, episodes)
 
     def _ended(self, step: Step) -> list[Episode]:
         totals, lengths = self._totals, self._lengths
@@ -96,7 +100,9 @@ class Collector:
             totals[row] = lengths[row] = 0
         return ended
 
-    def _rollout(self, steps: Step, action: Tensor, episodes: list[Episode]) -> Rollout:
+    def _rollout(
+        self, steps: Step, action: Tensor, states: list[Tensor], episodes: list[Episode]
+    ) -> Rollout:
         """From the rows of the step before the first, and then of each step."""
         count = len(self._totals)
         rows = np.arange(count, len(steps.valid))
@@ -115,22 +121,23 @@ class Collector:
                 part[terminated[rows]] = first[restart]
             terminated = np.zeros_like(terminated)
         encode = self._policy.observations.encode
+        obs = encode([torch.from_numpy(part[rows - count]) for part in steps.obs])
+        following = encode([*map(torch.from_numpy, next_obs)])
+        if states:
+            recalled = torch.cat(states)[rows - count], torch.from_numpy(rows % count)
+            obs, following = (obs, *recalled), (following, *recalled)
         batch = Transitions(
-            obs=encode([torch.from_numpy(part[rows - count]) for part in steps.obs]),
+            obs=obs,
             action=action[rows - count],
             reward=torch.from_numpy(steps.reward[rows]),
-            next_obs=encode([*map(torch.from_numpy, next_obs)]),
+            next_obs=following,
             terminated=torch.from_numpy(terminated[rows]),
             truncated=torch.from_numpy(truncated[rows]),
             stride=stride,
         )
-        masks = (
-            _tensor(None if steps.mask is None else steps.mask[r]) for r in (rows - count, rows)
-        )
-        mask, next_mask = masks
-        return Rollout(
-            batch, mask, next_mask, torch.from_numpy(rows % count), steps.info[rows], episodes
-        )
+        masks = _tensor(steps.mask)
+        mask, next_mask = (None, None) if masks is None else (masks[rows - count], masks[rows])
+        return Rollout(batch, mask, next_mask, steps.info[rows], episodes)
 
 
 def _tensor(mask: np.ndarray | None) -> Tensor | None:

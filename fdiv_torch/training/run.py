@@ -13,6 +13,7 @@ from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.config.settings import Config
 from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.learning.base import BaseLearner
+from fdiv_torch.records import checkpoint
 from fdiv_torch.spaces.structure import describe_both
 
 _COUNTS = "iteration", "env_steps", "seconds", "episodes", "skipped_updates"
@@ -104,7 +105,12 @@ class Run(ABC):
             "rng": json.dumps(self.rng.bit_generator.state),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def save(self, folder: Path) -> None:
+        """Replace the checkpoint."""
+        checkpoint.save(folder / checkpoint.NAME, self.state_dict())
+
+    def load(self, folder: Path, state: dict[str, Any]) -> None:
+        """Go on from `state`, the checkpoint in `folder`."""
         self.policy.restore(state)
         self.learner.load_state_dict(state["learner"])
         self.counts, self.latest = state["counts"], state["latest"]

@@ -12,12 +12,12 @@ from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint
 from fdiv_torch.training.run import Run
 
-_SHAPE = "model", "hidden", "activation", "features", "bandwidth"
+_SHAPE = "model", "hidden", "activation", "features", "bandwidth", "memory"
 _TASK = "env", "env_kwargs", "wrappers"
 # Of a learner: the value function, and how gently a policy that is this far on should move.
 _LEARNED = (
     *("algorithm.critic.dual.value_net.", "algorithm.critic.largest_reward"),
-    *("algorithm.lr_scale", "largest_reward"),
+    *("algorithm.lr_scale", "largest_reward", "q.", "slow_policy.", "log_e"),
 )
 _COUNTED = "counts.", "value", "legal"  # A table's model of its task.
 _SETTLED = 100_000  # The rows that a policy counts as having seen, if its file does not say.
@@ -51,6 +51,11 @@ class WarmStart:
         task = {key: getattr(before, key) for key in _TASK if same or key == "wrappers"}
         shape = {key: getattr(before, key) for key in _SHAPE}
         shape["encoder"] = before.encoder if encoder == "auto" else encoder
+        if before.method == "replay" and not given.get("data"):
+            task["method"] = "replay"
+        reals = "Box" in str(self.state["spaces"][1])
+        if reals and ((task | given).get("method") == "replay") != (before.method == "replay"):
+            raise RunError("init_from cannot carry real actions between method replay and another")
         return task | given | shape | {"init_from": str(self._path.absolute())}
 
     def apply(self, run: Run) -> None:
@@ -58,14 +63,15 @@ class WarmStart:
         same = run.config.env and all(
             getattr(run.config, k) == getattr(self._config, k) for k in _TASK
         )
-        # From a log, v is fitted to a Q that is new, and so must be new too.
-        wanted: tuple[str, ...] = () if run.config.data else _LEARNED + (_COUNTED if same else ())
-        if self._config.data and self._config.activation not in ("auto", "relu"):
-            wanted = ()  # A log's value function has ReLU, whatever the policy has.
+        wanted: tuple[str, ...] = (
+            () if run.config.offline else _LEARNED + (_COUNTED if same else ())
+        )
+        if self._config.offline and self._config.model != "table":
+            wanted = ()  # A log's networks are of other kinds.
         with checkpoint.unpacking(self._path):
             run.policy.restore(self.state)
             run.policy.masked, run.statistics = False, self.state["statistics"]
-            if self._config.data and isinstance(run.policy.net, NetworkPolicy):
+            if self._config.offline and isinstance(run.policy.net, NetworkPolicy):
                 _reopen(run.policy.net)
             own, stored = run.learner.state_dict(), self.state.get("learner", {})
             own |= {k: v for k, v in current_keys(stored, own).items() if k.startswith(wanted)}

@@ -43,9 +43,16 @@ class LoggedActions:
 
     def features(self, action: Tensor) -> Tensor:
         """(N, width): choices one-hot, then reals in deviations from their mean."""
-        columns = action.reshape(len(action), -1)
+        columns = self.standard(action)
         hot = [nn.functional.one_hot(columns[:, i].long(), n) for i, n in enumerate(self.choices)]
-        return torch.cat([*hot, (columns[:, len(hot) :].float() - self.mean) / self.std], 1)
+        return torch.cat([*hot, columns[:, len(hot) :]], 1)
+
+    def standard(self, action: Tensor) -> Tensor:
+        """(N, choices + reals): actions with their reals in deviations from their mean."""
+        choices, reals = (
+            action.reshape(len(action), -1).float().split([len(self.choices), self.reals], 1)
+        )
+        return torch.cat([choices, (reals - self.mean) / self.std], 1)
 
     def nearest(self, features: Tensor) -> Tensor:
         """For any (..., width) numbers, the `features` of an action that the log could have."""

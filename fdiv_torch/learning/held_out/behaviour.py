@@ -16,7 +16,7 @@ from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.models.ensembles import Ensemble
 
 _MOST_COMBINATIONS, _MOST_CELLS = 256, 2 * 10**8  # Past these, options are sampled, not listed.
-CANDIDATES = 16
+_CANDIDATES = 16
 
 
 class Behaviour(nn.Module, ABC):
@@ -54,8 +54,8 @@ class Behaviour(nn.Module, ABC):
         """The action of these rows, as `Sample.action`."""
 
     @abstractmethod
-    def options(self, rows: Tensor, following: bool = False) -> tuple[Tensor, Tensor | None]:
-        """The (n, count) prior in these rows' states, or in those `following` them.
+    def options(self, rows: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The (n, count) prior in these rows' states.
 
         With it come the (n, count, inputs) numbers that a network takes for the options, if any.
         """
@@ -94,7 +94,8 @@ class Listed(Behaviour):
         return (logits + self._usual).softmax(1)
 
     @cached_property
-    def _following(self) -> Tensor:
+    def next_prior(self) -> Tensor:
+        """(N, count) in the state that follows each row."""
         return torch.cat([self.prior(self.rows.inputs(x, True)) for x in self.rows.spans(FOLDS)])
 
     def place_of(self, action: Tensor) -> Tensor:
@@ -113,12 +114,11 @@ class Listed(Behaviour):
     def logged(self, rows: Tensor) -> Tensor:
         return self.taken[rows]
 
-    def options(self, rows: Tensor, following: bool = False) -> tuple[Tensor, None]:
-        prior = self._following[rows] if following else supported(self.probs[rows], len(self.rows))
-        return prior, None
+    def options(self, rows: Tensor) -> tuple[Tensor, None]:
+        return supported(self.probs[rows], len(self.rows)), None
 
     def average(self, policy: Tensor, numbers: Tensor | None) -> Tensor:
-        return policy @ self._features
+        return policy.float() @ self._features
 
 
 class Sampled(Behaviour):
@@ -137,7 +137,7 @@ class Sampled(Behaviour):
         most: int,
     ) -> None:
         super().__init__(rows, actions)
-        self.count, self.inputs, self.outputs = CANDIDATES, 2 * actions.width, 1
+        self.count, self.inputs, self.outputs = _CANDIDATES, 2 * actions.width, 1
         self.taken = torch.zeros_like(rows.fold)
         self.clone = CrossFit(Ensemble.like(policy, FOLDS, 0, actions.width), rows, settings, most)
 
@@ -152,11 +152,6 @@ class Sampled(Behaviour):
         return self.clone.out_of_fold(lambda net, rows: net.apart(self.rows.inputs(rows)))
 
     @cached_property
-    def _following(self) -> Tensor:
-        spans = self.rows.spans(FOLDS)
-        return torch.cat([self.clone.best(self.rows.inputs(x, True)).mean(0) for x in spans])
-
-    @cached_property
     def noise(self) -> Tensor:
         """(width,) the root mean square of the clone's errors."""
         errors = [self._features(rows) - self._means[rows] for rows in self.rows.spans()]
@@ -169,14 +164,13 @@ class Sampled(Behaviour):
     def logged(self, rows: Tensor) -> Tensor:
         return self._numbers(self._features(rows), self._means[rows])
 
-    def options(self, rows: Tensor, following: bool = False) -> tuple[Tensor, Tensor]:
-        mean = (self._following if following else self._means)[rows, None]
+    def options(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self._means[rows, None]
         # The same rows get the same draws at every call, with nothing stored.
         others = (rows[:, None] * 7919 + self._offsets) % len(self.rows)
         errors = self._features(others.flatten()) - self._means[others.flatten()]
         drawn = self.actions.nearest(mean + errors.unflatten(0, others.shape))
-        if not following:
-            drawn[:, 0] = self._features(rows)
+        drawn[:, 0] = self._features(rows)
         return drawn.new_full(others.shape, 1 / self.count), self._numbers(drawn, mean)
 
     @cached_property

@@ -19,13 +19,15 @@ RowFunction = Callable[[Ensemble, Tensor], Tensor]
 
 _CHECKED_ROWS = 4096  # Of each fold.
 _PATIENCE = 200  # Steps without progress, beside half as many as led to the best.
-SHARE = 2
-SPARSITY = 1.0
-AVERAGE = 0.01
+_AVERAGING = 0.01  # The rate of the running average, which takes out the noise of single steps.
+_SPARSITY = 9.0  # Of the group lasso, over the noise that the log leaves in a gradient.
 
 
 class CrossFit(nn.Module):
-    """At most `most` Adam steps. `best` is the running average of `net` that did best held out."""
+    """At most `most` Adam steps, on half a minibatch for each fold.
+
+    `best` is the running average of `net` that did best on held-out rows.
+    """
 
     steps: Tensor
     best_step: Tensor
@@ -50,7 +52,7 @@ class CrossFit(nn.Module):
     def fit(self, loss_of: RowFunction, steps: int, generator: torch.Generator | None) -> None:
         """Take that many steps, unless it finishes first."""
         rows, first = self._rows, int(self.steps)
-        size = min(-(-self._size // SHARE), len(rows))
+        size = min(-(-self._size // 2), len(rows))
         pairs = list(zip(self.average.parameters(), self.net.parameters(), strict=True))
         if first == 0:
             self._check(loss_of)
@@ -59,9 +61,9 @@ class CrossFit(nn.Module):
             loss = (loss_of(self.net, drawn) * rows.weight[drawn].float()).mean()
             self.optimizer.step(gradient(loss, self.optimizer.moved))
             with torch.no_grad():
-                self._shrink_inputs()
+                self._shrink_inputs(min(_SPARSITY * (size / len(rows)) ** 0.5, 3))
                 for slow, fast in pairs:
-                    slow.lerp_(fast, max(5 / (step + 4), AVERAGE))
+                    slow.lerp_(fast, max(5 / (step + 4), _AVERAGING))
             self.steps += 1
             if step % (10 if step <= 100 else 50) == 0 or step >= self._most:
                 self._check(loss_of)
@@ -80,11 +82,11 @@ class CrossFit(nn.Module):
         assert found is not None
         return found
 
-    def _shrink_inputs(self) -> None:
+    def _shrink_inputs(self, penalty: float) -> None:
         """A proximal step of the group lasso, which silences the inputs that say nothing."""
         weight = self.net.weights[0]
         size = weight.norm(dim=2, keepdim=True).clamp(min=1e-12)
-        weight.mul_((1 - SPARSITY * self.optimizer.lr / size).clamp(min=0))
+        weight.mul_((1 - penalty * self.optimizer.lr / size).clamp(min=0))
 
     @torch.no_grad()
     def _check(self, loss_of: RowFunction) -> None:

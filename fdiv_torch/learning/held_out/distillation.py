@@ -16,7 +16,7 @@ from fdiv_torch.models import NetworkPolicy
 
 BARRED = -1e4  # The bias of an option that the log lacks. No gradient reaches it.
 _STEPS = 20  # On one sample.
-_LEAST_LOG_STD = -4.0  # In deviations of the logged actions, which may hold no noise at all.
+LEAST_LOG_STD = -4.0  # In deviations of the logged actions, which may hold no noise at all.
 
 # From a number of rows to their inputs, the mean `LoggedActions.features` that the policy should
 # have there, and the options that count if not all do.
@@ -54,7 +54,7 @@ class Distillation(nn.Module):
     def fit(self, teacher: Teacher, steps: int) -> float:
         """Take that many steps, and return the last loss."""
         size, optimizer = self._settings.minibatch, self.optimizer
-        with self._standardised():
+        with self.standardised():
             for first in range(0, steps, _STEPS):
                 count = min(_STEPS, steps - first)
                 with torch.no_grad():
@@ -75,7 +75,7 @@ class Distillation(nn.Module):
     def set_noise(self, std: Tensor) -> None:
         """Of the real actions, in deviations of the logged ones."""
         if self.policy.log_std is not None:
-            self.policy.log_std.copy_(std.log().clamp(min=_LEAST_LOG_STD) + self._actions.std.log())
+            self.policy.log_std.copy_(std.log().clamp(min=LEAST_LOG_STD) + self._actions.std.log())
 
     def loss(self, outputs: Tensor, wanted: Tensor) -> Tensor:
         """Cross-entropy for each choice, and squared error for the reals."""
@@ -87,8 +87,8 @@ class Distillation(nn.Module):
         return sum(losses, (means - reals).square().sum() / (2 * len(means)))
 
     @contextmanager
-    def _standardised(self) -> Iterator[None]:
-        """Inside, the policy's means are in deviations, so one learning rate suits any units."""
+    def standardised(self) -> Iterator[None]:
+        """Inside, the policy's reals are in deviations, so one learning rate suits any units."""
         mean, std = self._actions.mean, self._actions.std
         self._convert(1 / std, -mean / std)
         try:
@@ -101,3 +101,5 @@ class Distillation(nn.Module):
         head, reals = self.policy.head, slice(len(self._actions.allowed), None)
         head.weight[reals] *= scale[:, None]
         head.bias[reals] = head.bias[reals] * scale + shift
+        if self.policy.log_std is not None:
+            self.policy.log_std.add_(scale.log())

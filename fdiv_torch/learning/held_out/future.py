@@ -6,19 +6,16 @@ from torch import Tensor, nn
 from fdiv_torch._math.trees import Obs
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
-from fdiv_torch.learning.held_out.behaviour import Behaviour
+from fdiv_torch.learning.held_out.behaviour import Listed
 from fdiv_torch.learning.held_out.rows import Rows
 from fdiv_torch.learning.q.fit import QFit, Sample
-from fdiv_torch.learning.q.n_step import n_step_returns
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.models.ensembles import Ensemble
 from fdiv_torch.reweighting import reweight
 
 _STEPS = 20  # On one sample of the log, and so for one Bellman backup.
-N_STEPS = 3
-DOUBT = 1.0
-FLOOR = 0.2
-MEMBERS = 1
+_N_STEPS = 3
+_POLICY_SHARE = 0.2  # Of Q's error, as the least η of the policy.
 
 
 class FutureValue(nn.Module):
@@ -33,7 +30,7 @@ class FutureValue(nn.Module):
 
     def __init__(
         self,
-        behaviour: Behaviour,
+        behaviour: Listed,
         policy: NetworkPolicy,
         div: FDivergence,
         settings: Settings,
@@ -41,14 +38,11 @@ class FutureValue(nn.Module):
     ) -> None:
         super().__init__()
         # In a tuple, as it is no part of this module's state.
-        self._given: tuple[Behaviour, Rows] = behaviour, behaviour.rows
+        self._given: tuple[Listed, Rows] = behaviour, behaviour.rows
         self._div, self._settings, self._most = div, settings, most
-        net = Ensemble.like(policy, MEMBERS, behaviour.inputs, behaviour.outputs, shared=True)
-        self.q, rows, gamma = QFit(net, settings.critic_lr), behaviour.rows, settings.gamma
-        ending = float(rows.terminated.double().mean())
-        self.q.shift.fill_(float(rows.reward.mean()) / (1 - gamma * (1 - ending)))
-        self._reward, most_paid = rows.reward.float(), float(rows.reward.max())
-        self._possible = max(most_paid, most_paid / (1 - gamma))
+        self.q = QFit(Ensemble.like(policy, 1, 0, behaviour.count), settings.critic_lr)
+        usual, self._possible = behaviour.rows.value_range(settings.gamma)
+        self.q.shift.fill_(usual)
         self.register_buffer("steps", torch.tensor(0))
         self.register_buffer("finished", torch.tensor(False))
 
@@ -60,21 +54,17 @@ class FutureValue(nn.Module):
     @property
     def least_eta(self) -> float:
         """For the policy. Held-out rows can check what an action does to v, but not v itself."""
-        return FLOOR * float(self.q.td_error)
+        return _POLICY_SHARE * self.q.td_error
 
     def fit(self, steps: int, generator: torch.Generator | None) -> None:
         """Take that many steps, in whole backups. The rate falls to 0 over the second half."""
         (behaviour, log), settings = self._given, self._settings
 
         def sampler(size: int) -> Sample:
-            rows = torch.randint(len(log), (size,), generator=generator).to(log.device)
-            if log.log.weight is not None:
-                rows = rows[log.weight[rows].cpu().multinomial(size, True, generator=generator)]
-            reward, discount, last = n_step_returns(
-                rows, log.link, self._reward, log.terminated, settings.gamma, N_STEPS
-            )
+            rows = log.draw(size, generator)
+            reward, discount, last = log.returns(rows, settings.gamma, _N_STEPS)
             obs, next_obs = log.inputs(rows), log.inputs(last, following=True)
-            return Sample(obs, behaviour.logged(rows), reward, discount, next_obs, rows, last)
+            return Sample(obs, behaviour.taken[rows], reward, discount, next_obs, rows, last)
 
         def next_value(sample: Sample) -> Tensor:
             return self._next_value(sample.next_obs, sample.last)
@@ -89,16 +79,13 @@ class FutureValue(nn.Module):
     def gained(self) -> tuple[Tensor, Tensor]:
         """(N,) γ·v(s'), and the mean of Q under the behaviour policy in s."""
         (behaviour, log), later, now = self._given, [], []
-        for rows in log.spans(behaviour.count if behaviour.inputs else 1):
+        for rows in log.spans():
             later.append(self._next_value(log.inputs(rows, following=True), rows))
-            prior, numbers = behaviour.options(rows)
-            now.append((prior * self.q(log.inputs(rows), numbers).mean(0).view_as(prior)).sum(1))
+            now.append((behaviour.options(rows)[0] * self.q(log.inputs(rows))[0]).sum(1))
         future = self._settings.gamma * torch.cat(later).masked_fill(log.terminated, 0)
         return future.double(), torch.cat(now).double()
 
     def _next_value(self, next_obs: Obs, rows: Tensor) -> Tensor:
-        prior, numbers = self._given[0].options(rows, following=True)
-        q = self.q(next_obs, numbers, target=True).mean(0).view_as(prior)
-        eta = max(DOUBT * float(self.q.td_error), 1e-6 * float(self.q.scale))
-        value = (reweight(q, prior, self._div, eta).policy * q).sum(1)
-        return value.clamp(max=self._possible)
+        q, prior = self.q(next_obs)[0], self._given[0].next_prior[rows]
+        eta = max(self.q.td_error, 1e-6 * float(self.q.scale))
+        return (reweight(q, prior, self._div, eta).policy * q).sum(1).clamp(max=self._possible)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fdiv_torch._math.returns import leads_on
 from fdiv_torch._math.trees import Obs, each, leaves, parts, take
-from fdiv_torch.learning.q.n_step import END
+from fdiv_torch.learning.q.n_step import END, n_step_returns
 from fdiv_torch.models import Normalizer
 from fdiv_torch.transitions import Transitions
 
@@ -61,6 +61,27 @@ class Rows:
     def mean(self, column: Tensor) -> Tensor:
         """Over the rows, by their weights."""
         return torch.tensordot(self.weight.to(column.dtype), column, 1) / len(self)
+
+    def draw(self, size: int, generator: torch.Generator | None) -> Tensor:
+        """Random rows, by their weights."""
+        draws = torch.rand(size, generator=generator, dtype=torch.float64).to(self.device)
+        return torch.searchsorted(self._edges, draws * self._edges[-1]).clamp(max=len(self) - 1)
+
+    @cached_property
+    def _edges(self) -> Tensor:
+        return self.weight.cumsum(0)
+
+    def returns(self, rows: Tensor, gamma: float, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+        """`n_step_returns` of these rows, in float32."""
+        total, discount, last = n_step_returns(
+            rows, self.link, self.reward, self.terminated, gamma, steps
+        )
+        return total.float(), discount.float(), last
+
+    def value_range(self, gamma: float) -> tuple[float, float]:
+        """A state's value if all rows were alike, and the most that the rewards allow."""
+        ending, most = float(self.terminated.double().mean()), float(self.reward.max())
+        return float(self.reward.mean()) / (1 - gamma * (1 - ending)), max(most, most / (1 - gamma))
 
     def firsts(self) -> Tensor:
         """(N,) whether a row begins an episode."""

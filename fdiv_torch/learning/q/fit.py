@@ -37,25 +37,34 @@ class QFit(nn.Module):
     """Q = shift + scale·`net`, in units that follow its targets (PopArt).
 
     Attributes:
-        td_error: the root mean square error on the latest new sample, before it was fitted.
+        loss: in those units, on the latest new rows before they were fitted.
     """
 
     shift: Tensor
     scale: Tensor
-    td_error: Tensor
+    loss: Tensor
 
     def __init__(self, net: Ensemble, lr: float) -> None:
         super().__init__()
         self.net, self.target_net = net, copy.deepcopy(net).requires_grad_(False)
         self.optimizer = ClippedAdam(trained(net), lr)
         zero = net.biases[-1].new_zeros(())
-        for name, value in (("shift", 0), ("scale", 1), ("td_error", 0)):
+        for name, value in (("shift", 0), ("scale", 1), ("loss", 0)):
             self.register_buffer(name, zero + value)
+
+    @property
+    def td_error(self) -> float:
+        """The root of `loss`, in units of reward."""
+        return float(self.loss.sqrt() * self.scale)
 
     def forward(self, obs: Obs, action: Tensor | None = None, target: bool = False) -> Tensor:
         """(members, N, outputs) values, from the `target` network if asked."""
         net = self.target_net if target else self.net
         return torch.addcmul(self.shift, self.scale, net(obs, action))
+
+    def taken(self, obs: Obs, action: Tensor) -> Tensor:
+        """(members, N) values of actions as a `Sample` has them."""
+        return torch.addcmul(self.shift, self.scale, self._taken(obs, action))
 
     def fit(
         self,
@@ -64,8 +73,8 @@ class QFit(nn.Module):
         steps: int,
         size: int,
         tau: float,
-    ) -> Sample:
-        """Take `steps` Adam steps on `size` new rows each, and return all those rows.
+    ) -> tuple[Sample, Tensor]:
+        """Take `steps` Adam steps on `size` new rows each, and return those rows and their targets.
 
         They are drawn, and get their targets, at once. Then the target network moves as it would
         have by Polyak averaging at the rate `tau` after each step.
@@ -80,11 +89,11 @@ class QFit(nn.Module):
             loss = (self._taken(obs, action) - wanted).square().mean()
             self.optimizer.step(gradient(loss, self.optimizer.moved))
             if first == 0:
-                self.td_error.copy_(loss.detach().sqrt() * self.scale)
+                self.loss.copy_(loss.detach())
         with torch.no_grad():
             for slow, fast in zip(self.target_net.parameters(), self.net.parameters(), strict=True):
                 slow.lerp_(fast, 1 - (1 - tau) ** steps)
-        return sample
+        return sample, target
 
     def _taken(self, obs: Obs, action: Tensor) -> Tensor:
         """(members, N) outputs for these actions."""

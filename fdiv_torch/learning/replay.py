@@ -1,0 +1,203 @@
+"""An off-policy actor-critic, as SAC is, whose policy takes the f-bounded step from a slow copy."""
+
+import copy
+import math
+from operator import itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fdiv_torch._math.trees import Obs, each
+from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.parameters import gradient, trained
+from fdiv_torch.config.hyperparameters import DEFAULT_REPLAY_SIZE, NOT_FOR_REPLAY, REPLAY, Settings
+from fdiv_torch.divergences import FDivergence
+from fdiv_torch.errors import RunError
+from fdiv_torch.learning.base import BaseLearner, Metrics
+from fdiv_torch.learning.buffer import ReplayBuffer
+from fdiv_torch.learning.q.fit import QFit, Sample
+from fdiv_torch.learning.replay_actions import DiscreteActions, RealActions
+from fdiv_torch.models import NetworkPolicy
+from fdiv_torch.models.ensembles import Ensemble
+from fdiv_torch.transitions import Transitions
+
+_STEPS = 16  # Of Q on one draw from the buffer. The policy takes half as many.
+_N_STEPS = 3
+_TAU = 0.01  # Of the target network and the slow policy, at each step.
+_LEAST_ROWS = 256  # Before the first update.
+# By default there is an update for each step at first, when rows are scarcest, and later fewer.
+_SCARCE_ROWS, _LATE_RATIO = 5000, 0.25
+_MOST_FOR_A_LOG = 3000  # Updates for rows that the policy did not play.
+_MULTIPLIER_RATE = 0.003  # Of the logarithms of η and of the entropy's weight, at each step.
+_FIRST_MULTIPLIER = 0.03
+
+
+class ReplayLearner(BaseLearner):
+    """Fits twin Q networks to a replay buffer, and the policy to Q.
+
+    The policy maximises E Q + τ·entropy - η·D_f(π ‖ its slow copy). The multiplier η holds that
+    divergence at or under `bound`, and τ holds the entropy at a target. Pass `update` about
+    `batch_size` new rows at a time.
+
+    Args:
+        policy: of one discrete choice, or else of reals alone and `squashed`. Q takes its shape.
+        div: the divergence. By default α = 0.5.
+        **settings: `replay_size`, `updates_per_step`, `bound` or `eta`, `gamma`, `minibatch`,
+            `critic_lr`, `policy_lr` and `iteration_steps`.
+
+    Attributes:
+        buffer: it is no part of the `state_dict`, as it may be large.
+    """
+
+    updates: Tensor
+    owed: Tensor
+    log_eta: Tensor
+    log_entropy_weight: Tensor
+
+    def __init__(
+        self, policy: NetworkPolicy, div: FDivergence | None = None, **settings: Any
+    ) -> None:
+        super().__init__(div, Settings.completed(settings, REPLAY))
+        settings_ = self.settings
+        if not (
+            isinstance(policy, NetworkPolicy)
+            and (policy.squashed or (len(policy.choices), policy.reals) == (1, 0))
+        ):
+            raise ValueError(
+                "policy must be a NetworkPolicy of one choice, or of reals with squashed=True"
+            )
+        if settings_.gamma == 1:
+            raise ValueError("replay needs gamma below 1")
+        self._warn_of_unused("this learner has a replay buffer", *NOT_FOR_REPLAY)
+        self.policy, self.slow_policy = policy, copy.deepcopy(policy).requires_grad_(False)
+        twins = Ensemble.like(policy, 2, policy.reals, sum(policy.choices) or 1, shared=True)
+        self.q = QFit(twins, settings_.critic_lr)
+        self.optimizer = ClippedAdam(trained(policy), settings_.policy_lr)
+        self.buffer = ReplayBuffer(settings_.replay_size or DEFAULT_REPLAY_SIZE)
+        self._actions = (RealActions if policy.squashed else DiscreteActions)(self.q, self.div)
+        self.register_buffer("updates", torch.tensor(0))
+        self.register_buffer("owed", torch.tensor(0.0, dtype=torch.float64))
+        for name in ("log_eta", "log_entropy_weight"):  # Both are in the units of Q's outputs.
+            self.register_buffer(name, torch.tensor(math.log(_FIRST_MULTIPLIER)))
+
+    def update(
+        self,
+        batch: Transitions,
+        mask: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        next_mask: Tensor | None = None,
+    ) -> Metrics:
+        """Store a batch, make the updates that its rows earn, and return metrics to log.
+
+        Args:
+            batch: in time order, or from `Transitions.from_rollout`, with real actions in [-1, 1].
+            mask, next_mask: (N, options) true for what is legal in `obs`, and in `next_obs`.
+            generator: draws the minibatches and the noise. By default PyTorch's own does.
+        """
+        self._store(batch, mask, next_mask)
+        ratio = min(max(_SCARCE_ROWS / int(self.seen + len(batch)), _LATE_RATIO), 1)
+        self.owed += len(batch) * (self.settings.updates_per_step or ratio)
+        self.seen += len(batch)
+        metrics = dict.fromkeys(
+            ("dual", "policy_loss", "entropy", "policy_divergence", "eta"), math.nan
+        )
+        while self.owed >= 2 and len(self.buffer) >= min(_LEAST_ROWS, self.buffer.size):
+            steps = min(int(self.owed) // 2 * 2, _STEPS)
+            metrics = self._learn(steps, generator)
+            self.owed -= steps
+        return metrics
+
+    def add_log(
+        self, log: Transitions, mask: Tensor | None = None, next_mask: Tensor | None = None
+    ) -> None:
+        """Store rows that another policy played. The next `update` learns from them first."""
+        self._store(log, mask, next_mask)
+        self.owed.add_(len(log)).clamp_(max=_MOST_FOR_A_LOG)
+
+    @torch.enable_grad()
+    def _learn(self, steps: int, generator: torch.Generator | None) -> Metrics:
+        """`steps` updates of Q, then half as many of the policy, on one draw from the buffer."""
+        policy, actions, settings, size = (
+            self.policy,
+            self._actions,
+            self.settings,
+            self.settings.minibatch,
+        )
+
+        # The critic: n-step returns, which go on with the policy's own actions.
+        def sampler(rows: int) -> Sample:
+            drawn = self.buffer.sample(rows, settings.gamma, _N_STEPS, generator)
+            obs, action, reward, discount, next_obs = each(self._to_device, drawn[:5])
+            action = action if policy.squashed else action.long().reshape(-1)
+            return Sample(
+                self._inputs(obs), action, reward, discount, self._inputs(next_obs), *drawn[5:]
+            )
+
+        def next_value(sample: Sample) -> Tensor:
+            then = policy.given(sample.next_obs, self._mask(sample.last))
+            return actions.value(sample.next_obs, then, generator)
+
+        sample, _ = self.q.fit(sampler, next_value, steps, size, _TAU)
+
+        # The actor: the primal (4), with the slow copy as the old policy.
+        eta = settings.eta / float(self.q.scale) if settings.eta else math.exp(self.log_eta)
+        weight, sums = math.exp(self.log_entropy_weight), torch.zeros(3, device=self.q.scale.device)
+        for first in range(0, steps // 2 * size, size):
+            obs, rows = each(itemgetter(slice(first, first + size)), (sample.obs, sample.rows))
+            mask = self._mask(rows)
+            with torch.no_grad():
+                slow = self.slow_policy.given(obs, mask)
+            loss, *means = actions.terms(obs, policy.given(obs, mask), slow, eta, weight, generator)
+            self.optimizer.step(gradient(loss, self.optimizer.moved))
+            sums += torch.stack(means).detach()
+
+        # The multipliers, and the slow copy.
+        entropy_, target_, moved_ = (sums / (steps // 2)).tolist()
+        if not math.isfinite(entropy_ + moved_ + loss.item()):
+            raise RunError("the policy network overflowed: lower policy_lr")
+        lacking = (target_ - entropy_) / (policy.reals or 0.25)
+        self.log_entropy_weight.add_(_MULTIPLIER_RATE * steps * min(max(lacking, -1), 1)).clamp_(
+            -14, 3
+        )
+        if settings.bound is not None:
+            self.log_eta.add_(
+                _MULTIPLIER_RATE * steps * min(moved_ / settings.bound - 1, 1)
+            ).clamp_(-14, 3)
+        with torch.no_grad():
+            for slow_, fast in zip(self.slow_policy.parameters(), policy.parameters(), strict=True):
+                slow_.lerp_(fast, 1 - (1 - _TAU) ** steps)
+        self.updates += steps
+        scale = float(self.q.scale)
+        return {
+            "dual": self.q.td_error**2,
+            "policy_loss": loss.item(),
+            "entropy": entropy_,
+            "policy_divergence": moved_,
+            "eta": eta * scale,
+        }
+
+    def _store(self, batch: Transitions, mask: Tensor | None, next_mask: Tensor | None) -> None:
+        if batch.weight is not None:
+            raise ValueError("a replay buffer takes rows with no weight")
+        if (mask is None) != (next_mask is None):
+            raise ValueError("mask and next_mask go together: Q needs to know what is legal next")
+        if self.policy.squashed and float(batch.action.abs().max()) > 1.001:
+            raise ValueError("real actions must lie in [-1, 1], as the policy gives them")
+        if self.policy.normalizer is not None:
+            self.policy.normalizer.update(each(self._to_device, batch.obs))
+        masks = (m if m is None else torch.as_tensor(m).cpu() != 0 for m in (mask, next_mask))
+        batch = self._clip_rewards(batch)
+        self.buffer.add(batch if batch.reward.device.type == "cpu" else batch.to("cpu"), *masks)
+
+    def _mask(self, slots: Tensor) -> Tensor | None:
+        mask = self.buffer.mask(slots)
+        return None if mask is None else self._to_device(mask)
+
+    def _to_device(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.q.scale.device)
+
+    def _inputs(self, obs: Obs) -> Obs:
+        obs = obs if self.policy.normalizer is None else self.policy.normalizer(obs)
+        return each(lambda leaf: leaf.float() if leaf.is_floating_point() else leaf, obs)

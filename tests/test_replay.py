@@ -1,0 +1,165 @@
+"""The replay buffer, the learner that draws from it, and its runs."""
+
+import shutil
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from gymnasium import spaces
+from torch.testing import assert_close
+
+from fdiv_torch import AlphaDivergence, Transitions, reweight
+from fdiv_torch.learning import ReplayLearner, replay, replay_actions
+from fdiv_torch.learning.buffer import ReplayBuffer
+from fdiv_torch.models import NetworkPolicy
+from fdiv_torch.training import RunError, evaluate, export, load_policy, train
+from tests.guess import GUESS, Anything, Encoder, Guess, stored
+
+SMALL = {"method": "replay", "hidden": (16,), "minibatch": 32, "progress": False, "gamma": 0.5}
+SMALL |= {"critic_lr": 0.01, "policy_lr": 0.01, "steps": 512}
+
+
+def counted_play(batches=30, steps=5, copies=3):
+    """Each step of each episode has a number of its own, which is its observation and reward."""
+    rng, now, fresh = np.random.default_rng(0), 100 * np.arange(1, copies + 1), 100 * copies
+    for _ in range(batches):
+        rows = []
+        for _ in range(steps):
+            ended, cut = rng.random((2, copies)) < 0.1
+            rows.append(
+                (1e9 + now[:, None], now % 2, 1.0 * now, 1e9 + now[:, None] + 1, ended, cut)
+            )
+            now = now + 1
+            for copy in np.flatnonzero(ended | cut):
+                now[copy] = fresh = fresh + 100
+        yield Transitions.from_rollout(*map(np.stack, zip(*rows, strict=True)))
+
+
+@pytest.mark.parametrize("size", [16, 70, 1000])
+def test_returns_cross_batches_but_no_end_and_no_seam(size):
+    buffer, twin, ends, rows = ReplayBuffer(size), ReplayBuffer(size), {}, 0
+    for batch in counted_play():
+        buffer.add(batch, None, None)
+        twin.apply(buffer.changes())
+        rows += len(batch)
+        for number, ended, cut in zip(
+            batch.reward.tolist(), batch.terminated, batch.truncated, strict=True
+        ):
+            ends[number] = "ended" if ended else "cut" if cut else ""
+        for source in (buffer, twin):
+            obs, action, total, discount, next_obs, *_ = source.sample(40, 0.5, 3, None)
+            for first, *found in zip(
+                obs[:, 0] - 1e9, action, total, discount, next_obs[:, 0] - 1e9, strict=True
+            ):
+                numbers = [float(first)]
+                while len(numbers) < 3 and not ends[numbers[-1]] and numbers[-1] + 1 in ends:
+                    numbers.append(numbers[-1] + 1)
+                over = ends[numbers[-1]] == "ended"
+                wanted = [first % 2, sum(x * 0.5**k for k, x in enumerate(numbers))]
+                wanted += [0, found[3]] if over else [0.5 ** len(numbers), numbers[-1] + 1]
+                assert found == wanted or size == 16  # So small a ring may drop an open episode.
+                assert found[0] == wanted[0] and (found[2] == 0) <= over
+    if size == 1000:  # Each observation is there once.
+        assert buffer.written <= rows + [*ends.values()].count("cut") + 3
+
+
+@pytest.mark.parametrize("alpha", [0, 1, 2])
+def test_a_fixed_buffer_gives_the_solution_of_a_table(alpha, monkeypatch):
+    """With the slow policy held uniform and no entropy, π is (5) for its own Q."""
+    monkeypatch.setattr(replay_actions, "_CHOICE_ENTROPY", 0)
+    div, successor = AlphaDivergence(alpha), torch.tensor([[1, 2], [2, 0], [0, 1]])
+    reward, states = torch.tensor([[0, 1], [2, 0], [0.5, -1]]), torch.eye(3)
+    q = torch.zeros(3, 2)
+    for _ in range(40):
+        exact = reweight(q, torch.full((2,), 0.5), div, 2.0).policy
+        q = reward + 0.5 * (exact * q).sum(1)[successor]
+
+    policy = NetworkPolicy(3, [2], hidden=[16])
+    settings = {"eta": 2.0, "gamma": 0.5, "critic_lr": 0.01, "policy_lr": 0.005, "minibatch": 64}
+    learner = ReplayLearner(policy, div, **settings)
+    learner.log_entropy_weight.fill_(-14)
+    monkeypatch.setattr(replay, "_TAU", 0.1)
+    monkeypatch.setattr(
+        learner.slow_policy, "parameters", lambda: map(torch.clone, policy.parameters())
+    )
+    state, action = torch.arange(600) % 3, torch.arange(600) % 2
+    cut, after = torch.ones(600, dtype=torch.bool), states[successor[state, action]]
+    learner.update(Transitions(states[state], action, reward[state, action], after, truncated=cut))
+    with torch.no_grad():
+        assert_close(learner.q(policy.normalizer(states)).mean(0), q, atol=0.05, rtol=0)
+        assert_close(policy(states).softmax(1), exact, atol=0.02, rtol=0)
+
+
+def dial(**parts):
+    pay = lambda cue, action: -abs(float(action[0]) - 10 - 5 * cue)  # noqa: E731
+    return Guess(action_space=spaces.Box(0, 20, (1,)), pay=pay, **parts)
+
+
+def test_real_actions_are_learned_and_exported_without_the_buffer(tmp_path):
+    train(env=dial, out=tmp_path, **SMALL | {"steps": 1024})
+    shutil.rmtree(tmp_path / "replay")
+    export(tmp_path, tmp_path / "policy.onnx")
+    obs = np.float32([[0], [1]])
+    (actions,) = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, {"obs": obs})
+    assert actions == pytest.approx(load_policy(tmp_path).predict(obs), abs=1e-4)
+    assert actions.ravel() == pytest.approx([10, 15], abs=1)
+    with pytest.raises(RunError, match="replay buffer lacks"):
+        train(env=dial, out=tmp_path, resume=True, steps=2000)
+
+
+def test_masks_and_pictures_beside_numbers(tmp_path):
+    def env():
+        space = spaces.Dict(picture=spaces.Box(0, 255, (8, 8), np.uint8), noise=spaces.Box(0, 1))
+        return Guess(
+            observation_space=space,
+            action_space=spaces.Discrete(3),
+            show=lambda cue: {
+                "picture": np.full((8, 8), 255 * cue, np.uint8),
+                "noise": np.float32([0.5]),
+            },
+            info=lambda cue: {"action_mask": [1, 1, 0]},
+            pay=lambda cue, action: np.nan if action == 2 else float(action == cue),
+        )
+
+    train(env=env, out=tmp_path, **SMALL | {"critic_lr": 0.003, "policy_lr": 0.003})
+    assert evaluate(tmp_path, env=env)["mean_return"] == 4
+    slots = stored(tmp_path / "replay", "000000000512.pt")["slots"]
+    assert {leaf.dtype for leaf in slots["obs"].values()} == {torch.uint8, torch.float32}
+
+
+def test_a_resume_equals_never_stopping_and_old_rows_leave_the_disk(tmp_path):
+    def env():
+        return Guess(draw=lambda: np.float32([0.5]), cue=1)
+
+    options = SMALL | {"env": env, "replay_size": 200, "checkpoint_seconds": 0, "encoder": Encoder}
+    train(out=tmp_path / "whole", **options | {"steps": 448})
+    train(out=tmp_path / "parts", **options | {"steps": 320})
+    train(out=tmp_path / "parts", resume=True, **options | {"steps": 448})
+    assert_close(*(stored(tmp_path / n)["learner"] for n in ("parts", "whole")), atol=0, rtol=0)
+    assert len([*(tmp_path / "parts/replay").iterdir()]) == 4
+
+
+def test_a_log_starts_the_buffer(tmp_path):
+    rng = np.random.default_rng(0)
+    cue, action = rng.integers(2, size=(2, 300))
+    log = {"obs": 1.0 * cue, "action": action, "reward": 1.0 * (cue == action), "done": cue >= 0}
+    summary = train(data=log, env=GUESS, out=tmp_path, **SMALL | {"steps": 4})
+    assert summary["env_steps"] == 4 and evaluate(tmp_path)["mean_return"] == 4
+    assert train(out=tmp_path, resume=True, steps=8, progress=False)["env_steps"] == 8
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"replay_size": 10**12}, r"needs 2\d,000.0 GB.*lower replay_size"),
+        ({"env": lambda: Anything(action_space=spaces.MultiDiscrete([2, 2]))}, "not MultiDiscrete"),
+        ({"env": lambda: Anything(action_space=spaces.Box(0, np.inf))}, "finite action bounds"),
+        ({"model": "fourier"}, "needs model mlp"),
+        ({"method": "default", "replay_size": 100}, "replay_size needs method replay"),
+    ],
+)
+def test_what_replay_cannot_do_is_refused_before_it_begins(settings, cause, tmp_path):
+    with pytest.raises(RunError, match=cause):
+        train(out=tmp_path / "run", **SMALL | {"env": GUESS} | settings)
+    assert not (tmp_path / "run").exists()
