@@ -14,6 +14,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks import CONFIGS, SEEDS, THRESHOLDS
+from benchmarks.results import column, grid, measure
 from fdiv_torch.training import evaluate, train
 
 TAXI = max(env_id for env_id in gym.registry if env_id.startswith("Taxi-"))
@@ -53,11 +54,14 @@ def ending(of: Callable) -> str:
     return f"the worst end is {min(of('mean_return')):.0f}, or {min(of('greedy')):.0f} greedy"
 
 
+def score(config: str, alpha: float, seed: int) -> dict[str, float]:
+    return {"score": run(math.inf, False, 0, config=config, alpha=alpha, seed=seed)["score"]}
+
+
 def tables() -> None:
     for config in ("chain", "cliff_walking", "frozen_lake"):
-        for alpha in (-1, 0, 0.5, 1, 2):
-            of = runs(range(20, 40), math.inf, config=config, alpha=alpha)
-            print(f"{config}, α = {alpha}: worst score {min(of('score')):.4f}", flush=True)
+        cases = grid(config=[config], alpha=(-1, 0, 0.5, 1, 2), seed=range(40, 45))
+        print(f"{config}: worst score {min(column(measure('tables', score, cases), 'score')):.4f}")
 
 
 def large_tables() -> None:

@@ -1,4 +1,4 @@
-"""Tasks with noisy rewards and a known best return, in episodes of 20 steps. No state repeats."""
+"""Tasks with noisy rewards and a known best return, most in episodes of 20 steps."""
 
 from typing import Any
 
@@ -53,5 +53,34 @@ class Trap(Task):
         return -1000 if action == 2 else float(action == (self.state[0] > 0))
 
 
-for task in (Lottery, Stake, Trap):
+class Fine(Trap):
+    """`Trap`, with a fine of 100,000."""
+
+    def pay(self, action: Any) -> float:
+        return -1e5 if action == 2 else super().pay(action)
+
+
+class Dial(Task):
+    """One step, which costs the distance of the action from twice the state. The best is 0."""
+
+    action_space = spaces.Box(-5, 5, (1,), np.float32)
+
+    def pay(self, action: Any) -> float:
+        return -abs(action[0] - 2 * self.state[0])
+
+
+class Arms(Task):
+    """In 100 states: a sure 0, or 1 but for a loss of 15 one time in 50. The best is 13.6."""
+
+    observation_space, action_space = spaces.Discrete(100), spaces.Discrete(2)
+
+    def draw(self) -> Any:
+        return int(self.np_random.integers(100))
+
+    def pay(self, action: Any) -> float:
+        return action * (-15 if self.np_random.random() < 0.02 else 1)
+
+
+gym.register("benchmarks/Dial-v0", Dial, max_episode_steps=1)
+for task in (Lottery, Stake, Trap, Fine, Arms):
     gym.register(f"benchmarks/{task.__name__}-v0", task, max_episode_steps=20)

@@ -43,7 +43,7 @@ class Guess(gym.Env):
         return self.show(self.cue)
 
     def reset(self, *, seed=None, options=None):
-        assert options is None
+        assert not options
         super().reset(seed=seed)
         self.time = 0
         return self.draw(), self.info(self.cue)

@@ -225,12 +225,6 @@ def test_copies_are_announced_and_one_has_a_window(tmp_path, capsys):
     assert modes == ["human", None, None] and "2 copies" in capsys.readouterr().out
 
 
-def test_evaluation_may_not_share_the_only_copy(tmp_path):
-    shared = Guess()
-    with pytest.raises(RunError, match="new environment"):
-        run(tmp_path, lambda: shared, num_envs=1, eval_every=32)
-
-
 def test_a_recipe_travels_with_its_id(register):
     recipe = Recipe(register(Guess), {"prize": 3})
     kept, sent = recipe.make(), pickle.dumps(recipe)

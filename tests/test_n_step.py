@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from fdiv_torch import Transitions
-from fdiv_torch.learning.q.n_step import NStepReturns
+from fdiv_torch.learning.held_out.rows import Rows
 
 
 def walk(steps, copies):
@@ -19,10 +19,10 @@ def walk(steps, copies):
 
 
 @pytest.mark.parametrize(("steps", "copies"), [(1, 1), (300, 1), (40_000, 3)])
-def test_a_sequel_is_twenty_steps_or_the_rest_of_its_episode(steps, copies):
+def test_a_return_is_twenty_steps_or_the_rest_of_its_episode(steps, copies):
     log = walk(steps, copies)
     rows = torch.arange(len(log) - 1, -1, -max(len(log) // 300, 1))
-    for row, *found in zip(rows.tolist(), *NStepReturns(log, 0.9)(rows), strict=True):
+    for row, *found in zip(rows.tolist(), *returns(log, rows), strict=True):
         total = 0
         for step, last in enumerate(range(row, len(log), copies)[:20]):
             total += 0.9**step * log.reward[last]
@@ -35,4 +35,9 @@ def test_a_sequel_is_twenty_steps_or_the_rest_of_its_episode(steps, copies):
 def test_rows_out_of_order_look_one_step_ahead():
     log = walk(300, 1).select(torch.arange(300).flip(0))
     expected = log.reward, 0.9 * ~log.terminated, log.next_obs
-    assert_close(tuple(NStepReturns(log, 0.9)(torch.arange(300))), expected)
+    assert_close(returns(log, torch.arange(300)), expected)
+
+
+def returns(log, rows):
+    total, discount, last = Rows(log, lambda obs: obs, log.reward.device).returns(rows, 0.9, 20)
+    return total, discount, log.next_obs[last]

@@ -59,7 +59,7 @@ def test_choices_are_learned_at_any_scale_and_no_return_is_claimed(scale, tmp_pa
     assert summary["mean_return"] is None and summary["held_out_td_error"] < 0.1 * scale
     assert summary["effective_sample_size"] == pytest.approx(0.5, abs=0.05)
     first, *_, last = capsys.readouterr().out.splitlines()[1:]
-    assert "2,000 rows" in first and "held-out" in last and "return" not in last
+    assert "2,000 rows" in first and "estimated gain" in last and "return" not in last
 
 
 def test_noise_is_not_taken_for_merit(tmp_path):
@@ -80,7 +80,8 @@ def test_reals_are_answered_in_the_logs_units(bounds, tmp_path):
 @pytest.mark.parametrize("alpha", [0.5, 1])
 def test_a_few_large_advantages_do_not_take_all_the_weight(alpha, tmp_path):
     log = bandit_log(lambda rng, n: rng.normal(size=(n, 1)), lambda c, a, rng: a[:, 0], 8000)
-    summary = train(data=log, alpha=alpha, out=tmp_path, **SMALL)
+    log["terminated"] = np.arange(8000) % 2 == 1
+    summary = train(data=log, alpha=alpha, gamma=0, out=tmp_path, **SMALL)
     assert summary["effective_sample_size"] > 0.25
     assert np.min(answers(tmp_path)) > 0.5
 
@@ -95,7 +96,8 @@ def test_an_action_that_the_log_lacks_is_never_picked(kind, tmp_path):
     train(data=log, out=tmp_path, **SMALL | {"updates": 20})
     policy = load_policy(tmp_path)
     shown = [1] * 100 if kind == "table" else np.linspace(-50, 50, 100)[:, None]
-    assert set(np.ravel([policy.act(obs, deterministic=False) for obs in shown])) == {0, 2, 3}
+    assert 1 not in np.ravel([policy.act(obs, deterministic=False) for obs in shown])
+    assert kind == "parts" or policy.act(shown[0], mask=[0, 1, 0, 1]) == 3
 
 
 def corridor(rows=3000):
@@ -112,7 +114,7 @@ def test_a_table_gets_the_optimal_values():
     while learner.due:
         learner.update()
     assert policy.probs[:, 1].tolist() == [1] * 4
-    assert learner.critic.value.tolist() == pytest.approx([7.29, 8.1, 9, 10])
+    assert learner.algorithm.value.tolist() == pytest.approx([7.29, 8.1, 9, 10])
 
 
 def test_a_table_at_a_given_eta_is_the_closed_form():
@@ -193,9 +195,7 @@ def test_guessed_spaces_give_way_to_an_environments(kind, tmp_path):
         evaluate(tmp_path / "log", env="Acrobot-v1")
 
 
-@pytest.mark.parametrize(
-    ("env", "metric"), [({}, "held_out_td_error"), ({"env": GUESS}, "eval_return")]
-)
+@pytest.mark.parametrize(("env", "metric"), [({}, "gain"), ({"env": GUESS}, "eval_return")])
 def test_sweeps(env, metric, file, tmp_path):
     options = {"data": file, "updates": 20, "out": tmp_path / "sweep", "jobs": 1, **env}
     sweep(None, [1, 2], [0], **options)

@@ -86,3 +86,9 @@ def test_statistics_keep_a_sparse_signal_and_outlast_a_policy_that_holds_still()
     assert normalizer.std.tolist() == pytest.approx(rows.std(0).tolist(), rel=0.1)
     normalizer.update(1e-4 * rows)
     assert normalizer.std[0] > 0.8
+
+
+def test_a_long_tail_is_no_glitch():
+    normalizer, rows = Normalizer(3), torch.randn(2000, 3) * 10 ** (-4 * torch.rand(2000, 1) ** 0.3)
+    normalizer.update(rows)
+    assert normalizer.std.tolist() == pytest.approx(rows.std(0).tolist(), rel=0.5)

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.wrappers import TransformObservation
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fdiv_torch.config.settings import Config
@@ -24,6 +25,7 @@ MODES = list(AutoresetMode)
 @pytest.mark.parametrize("mode", MODES)
 def test_no_reset_becomes_a_row_and_ends_keep_their_last_observation(mode, restarts):
     makers = [lambda: Counter(truncates=True), lambda: Counter(length=2)]
+    makers = [lambda make=make: TransformObservation(make(), np.copy, None) for make in makers]
     envs = SyncVectorEnv(makers, copy=False, autoreset_mode=mode)
     policy = Policy(Counter.observation_space, Counter.action_space, Config(model="mlp"))
     rng = np.random.default_rng(0)

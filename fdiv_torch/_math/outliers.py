@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 
 FAR = 100.0  # A ratio of sizes.
-_BULK = 0.75
+_LEAST_BULK = 0.75  # Of the values that are not 0, so that a sparse signal is no glitch.
 
 
-def typical_size(rows: Tensor) -> Tensor:
-    """(N, ...) to (...): the upper quartile of the sizes that are not 0, or 0 if all are.
+def bulk_size(rows: Tensor, gap: float) -> Tensor:
+    """(N, ...) to (...): the largest size, but for any few that a factor of `gap` sets apart.
 
-    Zeros are left out, so that a sparse signal does not pass for a glitch.
+    A long tail has no such gap, and counts in full.
     """
-    sizes = rows.abs().sort(0).values
-    above = ((1 - _BULK) * sizes.count_nonzero(0)).ceil().long().clamp(max=len(sizes) - 1)
-    typical = sizes.gather(0, (len(sizes) - 1 - above)[None])[0]
-    return torch.where(typical > 0, typical, sizes[-1])
+    sizes = rows.abs().sort(0, descending=True).values
+    place = torch.arange(len(sizes), device=rows.device).view(-1, *[1] * (rows.ndim - 1))
+    few = place <= ((1 - _LEAST_BULK) * sizes.count_nonzero(0)).ceil()
+    below_a_gap = few & (sizes.roll(1, 0) > gap * sizes) & (sizes > 0)
+    return sizes.where(below_a_gap, sizes[:1]).amin(0)

@@ -1,10 +1,12 @@
 """Minibatches, epoch after epoch."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
+from fdiv_torch._math.trees import Obs, each
 from fdiv_torch.transitions import Transitions
 
 
@@ -29,3 +31,10 @@ def endless_indices(
             order = (order[:, None] * run + torch.arange(run)).flatten()
             order = (order[order < rows] + torch.randint(run, (), generator=generator)) % rows
         yield from order.to(column.device).tensor_split(-(-rows // size))
+
+
+def in_turn(size: int, *columns: Obs) -> Iterator[tuple[Obs, ...]]:
+    """Consecutive minibatches of columns that are shuffled already. The last is a tensor."""
+    for first in range(0, len(columns[-1]), size):
+        part = itemgetter(slice(first, first + size))
+        yield tuple(each(part, column) for column in columns)

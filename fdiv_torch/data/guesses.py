@@ -56,7 +56,7 @@ def guess_actions(raw: Raw, kind: ActionKind, fields: list[Field]) -> tuple[Spac
 
 def _is_list(options: np.ndarray, rows: int, kind: ActionKind) -> bool:
     """Whether these are choices whose values a Discrete space cannot hold."""
-    whole, span = options.dtype.kind != "f", float(options[-1]) - float(options[0])
+    whole, span = options.dtype.kind != "f", options[-1].item() - options[0].item()
     if kind == "discrete":
         return len(options) <= _SPAN and (span >= _SPAN or bool((options % 1).any()))
     if kind == "continuous" or len(options) < 2:
@@ -93,7 +93,7 @@ def _chosen(raw: Raw, column: Column, kind: ActionKind) -> Space:
             raw.refuse(
                 column, values % 1 != 0, "a discrete action cannot be {}; number the choices"
             )
-        counts = high.astype(float) - low + 1
+        counts = np.array([int(b) - int(a) + 1 for a, b in zip(low, high, strict=True)], float)
         if counts.max() > (_SPAN if kind == "discrete" else _GUESSED_SPAN):
             at = int(counts.argmax())
             raise Flaw(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.outliers import FAR, typical_size
+from fdiv_torch._math.outliers import FAR, bulk_size
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import AlphaDivergence, FDivergence
 from fdiv_torch.learning.migration import rename_released_keys
@@ -62,7 +62,7 @@ class BaseLearner(nn.Module):
 def clip_outliers(reward: Tensor, largest: float) -> Tensor:
     """Cut, with a warning, the rewards far beyond both their bulk and the `largest` before."""
     most = float(reward.abs().max())
-    if most <= FAR * largest or most <= (limit := FAR * float(typical_size(reward.double()))):
+    if most <= FAR * largest or most <= (limit := FAR * float(bulk_size(reward.double(), FAR))):
         return reward
     limit = max(limit, FAR * largest)
     warnings.warn(

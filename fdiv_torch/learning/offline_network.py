@@ -197,17 +197,16 @@ class NetworkFromLog(nn.Module):
         metrics["held_out_td_error"] = float(rows.mean(held.errors().square()).sqrt())
         return torch.cat(means or [policy[:0]]), metrics | {"dual": float(value)}
 
-    def _teach(
-        self, size: int, generator: torch.Generator | None
-    ) -> tuple[Obs, Tensor, Tensor | None]:
+    def _teach(self, size: int, generator: torch.Generator | None) -> tuple[Obs, Tensor, Tensor]:
         """A `Teacher`."""
         listed, log = isinstance(self.behaviour, Listed), self.rows
         count = len(self._lessons[0]) if listed else len(log)
         drawn = torch.randint(count, (size,), generator=generator).to(log.device)
         if not listed:
-            return log.inputs(drawn), self._on_log[0][drawn], None
+            wanted = self._on_log[0][drawn]
+            return log.inputs(drawn), torch.ones_like(wanted, dtype=torch.bool), wanted
         rows, wanted, legal = (column[drawn] for column in self._lessons)
-        return self._near(rows), wanted, legal
+        return self._near(rows), legal, wanted
 
     def _near(self, rows: Tensor) -> Obs:
         """The states of rows[:, 0], moved along the line from rows[:, 2] to rows[:, 1]."""

@@ -7,15 +7,15 @@ policy with real actions would go on to exploit the errors of v itself. So η fo
 import copy
 import math
 from collections.abc import Callable
-from operator import itemgetter
 
 import torch
 from torch import Tensor, nn
 
 from fdiv_torch._math.forms import state_values
 from fdiv_torch._math.pairs import Pairs
-from fdiv_torch._math.trees import Obs, each, in_parts
+from fdiv_torch._math.trees import Obs, in_parts
 from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import gradient, trained
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence, generator, slope_at
@@ -259,9 +259,7 @@ class WeightedRegression(nn.Module):
 
 def _fit(optimizer: ClippedAdam, loss: Callable[..., Tensor], steps: int, *columns: Obs) -> None:
     """One Adam step on each of `steps` parts of the columns."""
-    size = len(columns[-1]) // steps
-    for first in range(0, size * steps, size):
-        part = each(itemgetter(slice(first, first + size)), columns)
+    for part in in_turn(len(columns[-1]) // steps, *columns):
         optimizer.step(gradient(loss(*part), optimizer.moved))
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from operator import itemgetter
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from fdiv_torch._math.trees import Obs, each
 from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import gradient, trained
 from fdiv_torch.config.hyperparameters import DEFAULT_REPLAY_SIZE, NOT_FOR_REPLAY, REPLAY, Settings
 from fdiv_torch.divergences import FDivergence
@@ -31,6 +31,9 @@ _SCARCE_ROWS, _LATE_RATIO = 5000, 0.25
 _MOST_FOR_A_LOG = 3000  # Updates for rows that the policy did not play.
 _MULTIPLIER_RATE = 0.003  # Of the logarithms of η and of the entropy's weight, at each step.
 _FIRST_MULTIPLIER = 0.03
+SOFT = 0
+FIRST_W = 0.03
+W_RATE = 0.003
 
 
 class ReplayLearner(BaseLearner):
@@ -79,7 +82,9 @@ class ReplayLearner(BaseLearner):
         self.register_buffer("updates", torch.tensor(0))
         self.register_buffer("owed", torch.tensor(0.0, dtype=torch.float64))
         for name in ("log_eta", "log_entropy_weight"):  # Both are in the units of Q's outputs.
-            self.register_buffer(name, torch.tensor(math.log(_FIRST_MULTIPLIER)))
+            self.register_buffer(
+                name, torch.tensor(math.log(_FIRST_MULTIPLIER if name == "log_eta" else FIRST_W))
+            )
 
     def update(
         self,
@@ -137,15 +142,19 @@ class ReplayLearner(BaseLearner):
 
         def next_value(sample: Sample) -> Tensor:
             then = policy.given(sample.next_obs, self._mask(sample.last))
-            return actions.value(sample.next_obs, then, generator)
+            return actions.value(
+                sample.next_obs,
+                then,
+                SOFT * math.exp(self.log_entropy_weight) * float(self.q.scale),
+                generator,
+            )
 
         sample, _ = self.q.fit(sampler, next_value, steps, size, _TAU)
 
         # The actor: the primal (4), with the slow copy as the old policy.
         eta = settings.eta / float(self.q.scale) if settings.eta else math.exp(self.log_eta)
         weight, sums = math.exp(self.log_entropy_weight), torch.zeros(3, device=self.q.scale.device)
-        for first in range(0, steps // 2 * size, size):
-            obs, rows = each(itemgetter(slice(first, first + size)), (sample.obs, sample.rows))
+        for obs, rows in in_turn(size, sample.obs, sample.rows[: steps // 2 * size]):
             mask = self._mask(rows)
             with torch.no_grad():
                 slow = self.slow_policy.given(obs, mask)
@@ -158,9 +167,7 @@ class ReplayLearner(BaseLearner):
         if not math.isfinite(entropy_ + moved_ + loss.item()):
             raise RunError("the policy network overflowed: lower policy_lr")
         lacking = (target_ - entropy_) / (policy.reals or 0.25)
-        self.log_entropy_weight.add_(_MULTIPLIER_RATE * steps * min(max(lacking, -1), 1)).clamp_(
-            -14, 3
-        )
+        self.log_entropy_weight.add_(W_RATE * steps * min(max(lacking, -1), 1)).clamp_(-14, 3)
         if settings.bound is not None:
             self.log_eta.add_(
                 _MULTIPLIER_RATE * steps * min(moved_ / settings.bound - 1, 1)

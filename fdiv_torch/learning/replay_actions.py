@@ -16,6 +16,7 @@ _REAL_ENTROPY, _CHOICE_ENTROPY = -0.5, 0.3
 _WIDEST_LOG_RATIO = 3.0  # Past this, one draw would swamp the divergence of a minibatch.
 _MIXING = 1e-3  # Of the uniform policy into the prior, or a dropped action could never return.
 PESSIMISM = 1.0
+AMIN = 0
 
 
 class Terms(NamedTuple):
@@ -33,7 +34,7 @@ class DiscreteActions(NamedTuple):
     q: QFit
     div: FDivergence
 
-    def value(self, obs: Obs, policy: Any, generator: object) -> Tensor:
+    def value(self, obs: Obs, policy: Any, weight: float, generator: object) -> Tensor:
         """(N,) by the target network."""
         return _lower((self.q(obs, target=True) * policy.log_probs.exp()).sum(2))
 
@@ -61,10 +62,14 @@ class RealActions(NamedTuple):
     q: QFit
     div: FDivergence
 
-    def value(self, obs: Obs, policy: Any, generator: torch.Generator | None) -> Tensor:
+    def value(
+        self, obs: Obs, policy: Any, weight: float, generator: torch.Generator | None
+    ) -> Tensor:
         """(N,) by the target network."""
-        action = policy.rsample(_noise(policy.mean, generator))[0].tanh()
-        return _lower(self.q(obs, action, target=True)[..., 0])
+        drawn, density = policy.rsample(_noise(policy.mean, generator))
+        return _lower(self.q(obs, drawn.tanh(), target=True)[..., 0]) + weight * (
+            log_tanh_slope(drawn) - density
+        )
 
     def terms(
         self,
@@ -77,7 +82,9 @@ class RealActions(NamedTuple):
     ) -> Terms:
         """The gradient flows through one drawn action in each state."""
         drawn, density = policy.rsample(_noise(policy.mean, generator))
-        value = self.q.net(obs, drawn.tanh()).mean()
+        value = (
+            self.q.net(obs, drawn.tanh()).amin(0) if AMIN else self.q.net(obs, drawn.tanh())
+        ).mean()
         entropy = (log_tanh_slope(drawn) - density).mean()
         # D_f = E f(ρ)/ρ under the new policy. Taking the tangent off f changes only the noise.
         log_ratio = density - slow.normal_log_prob(drawn)

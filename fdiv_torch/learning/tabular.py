@@ -15,8 +15,9 @@ from fdiv_torch.reweighting import reweight
 from fdiv_torch.transitions import Transitions
 
 _SWEEPS = 100
-_EXPLORING = 0.75  # The share of the run over which the bonus fades.
-_MIXING = 1e-3  # Of the uniform policy into the prior, or a dropped action could never return.
+_EXPLORING = 0.75  # The share of the run over which the bonus and the mixing fade.
+_MIXING = 0.1  # Of the uniform policy. No bonus makes up for a first try that was very unlucky.
+_LEAST_MIXING = 1e-6  # Into the prior, or a dropped action could never return.
 # While all rewards are alike the bonus alone must steer, or a bound would follow rounding errors.
 _LEAST_SPREAD = 0.01  # Of the mean reward.
 _BEFORE_ANY_REWARD = 1e-20  # Under a bound any size acts alike, and this one hides no real reward.
@@ -70,12 +71,10 @@ class TableLearner(BaseLearner):
         # An action that was unlucky gets another try: it keeps some probability, and earns a bonus.
         known = self.legal.any(1)
         legal = (self.legal | ~known[:, None]).to(table)
-        prior = _rows_to_one((table * legal).lerp(_rows_to_one(legal), _MIXING))
+        prior = _rows_to_one((table * legal).lerp(_rows_to_one(legal), _LEAST_MIXING))
         mean = counts.rewards.sum() / counts.tries.sum()
         reward = torch.where(counts.tries > 0, counts.rewards / counts.tries, mean)
-        spread, level = map(float, torch.std_mean(batch.reward.to(table), correction=0))
-        scale = max(spread, _LEAST_SPREAD * abs(level), _BEFORE_ANY_REWARD)
-        reward += exploring * scale / (counts.tries + 1).sqrt()
+        reward += exploring * _bonus(batch.reward.to(table), counts.tries)
         q, self.value = counts.action_values(prior, reward, settings.gamma, self.value, _SWEEPS)
 
         step = reweight(
@@ -83,7 +82,8 @@ class TableLearner(BaseLearner):
         )
         if (least := self.temperature.floored(0)) and settings.bound is not None:
             step = reweight(q[known], prior[known], self.div, step.eta.clamp(min=least))
-        self.policy.probs = table.index_put((known,), step.policy)
+        mixed = step.policy.lerp(_rows_to_one(legal[known]), _MIXING * exploring)
+        self.policy.probs = table.index_put((known,), mixed)
         eta = self.temperature.given or float(step.eta.median())
         self.temperature.advance(eta, batch.reward)
         return {"eta": eta, **self._metrics(q[state], prior[state], state)}
@@ -104,6 +104,12 @@ class TableLearner(BaseLearner):
             "residual": float((error - error.mean()).abs().mean()),
             "solver_steps": _SWEEPS,
         }
+
+
+def _bonus(reward: Tensor, tries: Tensor) -> Tensor:
+    """(S, A) for the pairs that were seldom tried, on the scale of a batch's (N,) rewards."""
+    spread, level = map(float, torch.std_mean(reward, correction=0))
+    return max(spread, _LEAST_SPREAD * abs(level), _BEFORE_ANY_REWARD) / (tries + 1).sqrt()
 
 
 def _rows_to_one(table: Tensor) -> Tensor:

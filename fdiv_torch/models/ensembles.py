@@ -38,6 +38,9 @@ class Ensemble(nn.Module):
             reach = before**-0.5
             self.weights.append(torch.empty(members, before, after).uniform_(-reach, reach) * 1.7)
             self.biases.append(torch.empty(members, 1, after).uniform_(-reach, reach))
+        self._layers = list(
+            zip(self.weights, self.biases, strict=True)
+        )  # A list is faster to walk.
         nn.init.zeros_(self.weights[-1])
         nn.init.zeros_(self.biases[-1])
 
@@ -88,9 +91,7 @@ class Ensemble(nn.Module):
             if action.ndim == 4:
                 x, action = x.repeat_interleave(action.shape[2], 1), action.flatten(1, 2)
             x = torch.cat([x, action], 2)
-        *hidden, (weight, bias) = zip(
-            self.weights.parameters(False), self.biases.parameters(False), strict=True
-        )
+        *hidden, (weight, bias) = self._layers
         for w, b in hidden:
             size = b.shape[2:]  # With a gain and a bias, though idle, the kernel is twice as fast.
             x = torch.layer_norm(torch.baddbmm(b, x, w), size, b.new_ones(size), b.new_zeros(size))

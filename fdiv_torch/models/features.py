@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.outliers import FAR, typical_size
+from fdiv_torch._math.outliers import FAR, bulk_size
 from fdiv_torch._math.trees import Obs
 
 _CLIP = 10
@@ -87,7 +87,7 @@ class Normalizer(nn.Module):
     def _without_outliers(self, rows: Tensor, young: bool) -> Tensor:
         """The rule of `_math.outliers`, column by column."""
         median = rows.median(0).values
-        reach = _CLIP * typical_size(rows - median)
+        reach = bulk_size(rows - median, _CLIP)
         inside = (rows - median).abs() <= reach
         if self.count:
             inside |= (rows - self.mean).abs() <= _CLIP * self.std
@@ -99,5 +99,5 @@ class Normalizer(nn.Module):
             self.mean.copy_(mean.where(anew, self.mean))
             self.std.copy_(std.where(anew, self.std))
         # Where the whole batch has moved, the statistics follow step by step.
-        reach = _CLIP * self.std.where(self.std > 0, 1)
+        reach = _CLIP * self.std.where(self.std > 0, math.inf if young else 1)
         return rows.clamp(self.mean - reach, self.mean + reach)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from operator import itemgetter
 
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.trees import Obs, each
+from fdiv_torch._math.trees import Obs
 from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import gradient, trained
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.learning.held_out.actions import LoggedActions
@@ -18,9 +18,9 @@ BARRED = -1e4  # The bias of an option that the log lacks. No gradient reaches i
 _STEPS = 20  # On one sample.
 LEAST_LOG_STD = -4.0  # In deviations of the logged actions, which may hold no noise at all.
 
-# From a number of rows to their inputs, the mean `LoggedActions.features` that the policy should
-# have there, and the options that count if not all do.
-Teacher = Callable[[int], tuple[Obs, Tensor, Tensor | None]]
+# From a number of rows to their inputs, which of the policy's outputs count there, and the mean
+# `LoggedActions.features` that it should have.
+Teacher = Callable[[int], tuple[Obs, Tensor, Tensor]]
 
 
 class Distillation(nn.Module):
@@ -58,16 +58,11 @@ class Distillation(nn.Module):
             for first in range(0, steps, _STEPS):
                 count = min(_STEPS, steps - first)
                 with torch.no_grad():
-                    inputs, wanted, legal = teacher(count * size)
+                    lessons = teacher(count * size)
                 optimizer.lr = 2 * self._settings.policy_lr * self.left / self.most
-                for start in range(0, count * size, size):
-                    part = itemgetter(slice(start, start + size))
-                    outputs = self.policy.outputs(each(part, inputs))
-                    if legal is not None:
-                        outputs = outputs.masked_fill(~part(legal), BARRED)
-                    optimizer.step(
-                        gradient(loss := self.loss(outputs, part(wanted)), optimizer.moved)
-                    )
+                for obs, legal, wanted in in_turn(size, *lessons):
+                    loss = self.loss(self.policy.outputs(obs).masked_fill(~legal, BARRED), wanted)
+                    optimizer.step(gradient(loss, optimizer.moved))
                 self.steps += count
         return loss.item()
 

@@ -8,6 +8,9 @@ from fdiv_torch.learning.held_out.rows import Rows
 from fdiv_torch.learning.q.n_step import END
 
 _MOST_CELLS = 2 * 10**7  # States times the steps of the longest episode.
+_MADE_UP_ROWS = (
+    0.5  # Of the log's own choice, in each pair. Else one row could make an endless loop.
+)
 _NEGLIGIBLE = 1e-6  # A share of episodes that are still going.
 
 
@@ -16,8 +19,8 @@ def episode_gain(
 ) -> tuple[float, float, float] | None:
     """Of taking the (S,) `actions`, over the log's own policy. Returns are not discounted.
 
-    Episodes start, and meet time limits, as the log's do. An action that the model has not seen
-    counts as the log's own choice and, if `shrunk`, one that it has seldom seen partly so.
+    Episodes start, and meet time limits, as the log's do. An action that the model has seldom seen
+    counts partly as the log's own choice, and more so if `shrunk`.
 
     Returns:
         The gain, its variance by the influence of each episode, and the share of the policy's
@@ -33,7 +36,8 @@ def episode_gain(
     chosen = (
         actions[:, None] == torch.arange(model.prior.shape[1], device=actions.device)
     ).double()
-    policy = model.followed(chosen, model.trust if shrunk else None)
+    trust = model.counts.tries / (model.counts.tries + _MADE_UP_ROWS)
+    policy = model.followed(chosen, model.trust.minimum(trust) if shrunk else trust)
     (new, visits, own), (old, _, usual) = (
         _returns(model, p, start, going) for p in (policy, model.prior)
     )
@@ -79,7 +83,7 @@ def _returns(
         value = share * earned + state.bincount(flow * value[successor], len(start))
     # What each row brings, summed over the steps at which the policy would be in its state.
     pairs = batch.obs * policy.shape[1] + batch.action
-    brings = visits[batch.obs] * batch.reward + onward[counts.place_of(batch)]
+    brings = visits[batch.obs] * batch.reward + onward[counts.place_of(batch)] * ~batch.terminated
     tries, weight = counts.tries.flatten()[pairs], batch.weight
     own = pairs.bincount(weight * brings)[pairs] / tries
     usual = (batch.obs.bincount(weight * brings) / model.visits[: int(batch.obs.max()) + 1])[

@@ -3,14 +3,14 @@
 import copy
 import math
 from collections.abc import Callable
-from operator import itemgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.trees import Obs, each
+from fdiv_torch._math.trees import Obs
 from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import gradient, trained
 from fdiv_torch.errors import RunError
 from fdiv_torch.models.ensembles import Ensemble
@@ -84,11 +84,10 @@ class QFit(nn.Module):
             target = sample.reward.addcmul(sample.discount, next_value(sample))
             self._follow(target)
             columns = sample.obs, sample.action, (target - self.shift) / self.scale
-        for first in range(0, steps * size, size):
-            obs, action, wanted = each(itemgetter(slice(first, first + size)), columns)
+        for step, (obs, action, wanted) in enumerate(in_turn(size, *columns)):
             loss = (self._taken(obs, action) - wanted).square().mean()
             self.optimizer.step(gradient(loss, self.optimizer.moved))
-            if first == 0:
+            if step == 0:
                 self.loss.copy_(loss.detach())
         with torch.no_grad():
             for slow, fast in zip(self.target_net.parameters(), self.net.parameters(), strict=True):
