@@ -8,7 +8,6 @@ import torch
 
 torch.set_num_threads(1)
 
-SEEDS = range(5, 10)  # No setting was chosen on these.
 THRESHOLDS = {"CartPole-v1": 475, "Acrobot-v1": -100, "Pendulum-v1": -250}
 CONFIGS = {"CartPole-v1": "cartpole", "Acrobot-v1": "acrobot", "Pendulum-v1": "pendulum"}
 

@@ -1,7 +1,7 @@
 """The peer of `benchmarks.offline`, which runs it with the Python of d3rlpy's own environment.
 
-Arguments: an NPZ log, "improve" or "clone", the updates, the seed, and a file for the policy.
-It prints the seconds of training last. Settings are d3rlpy's defaults, with its scalers.
+Arguments: an NPZ log, the seed, and a folder. Every 250 updates it saves its policy there, prints
+its seconds of training, and waits for a line. Settings are d3rlpy's defaults, with its scalers.
 """
 
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from d3rlpy import algos, preprocessing
 
-path, job, updates, seed, out = sys.argv[1:]
+path, seed, out = sys.argv[1:]
 torch.set_num_threads(1)
 d3rlpy.seed(int(seed))
 log = np.load(path)
@@ -23,16 +23,15 @@ dataset = d3rlpy.dataset.MDPDataset(*columns, timeouts=log["timeouts"] & ~termin
 options = {"observation_scaler": preprocessing.StandardObservationScaler()}
 if log["actions"].dtype.kind == "f":
     options["action_scaler"] = preprocessing.MinMaxActionScaler()
-    config = algos.IQLConfig if job == "improve" else algos.BCConfig
-else:
-    config = algos.DiscreteCQLConfig if job == "improve" else algos.DiscreteBCConfig
-if config is algos.IQLConfig:
     options["reward_scaler"] = preprocessing.StandardRewardScaler()
-algo = config(**options).create()
+    algo = algos.IQLConfig(**options).create()
+else:
+    algo = algos.DiscreteCQLConfig(**options).create()
 
-start = time.perf_counter()
+seconds, start = 0.0, time.perf_counter()
 quiet = {"logger_adapter": d3rlpy.logging.NoopAdapterFactory(), "show_progress": False}
-algo.fit(dataset, int(updates), int(updates), **quiet)
-seconds = time.perf_counter() - start
-algo.save_policy(out)
-print(seconds)
+for _ in algo.fitter(dataset, 10_000, 250, **quiet):
+    seconds += time.perf_counter() - start
+    algo.save_policy(f"{out}/policy.pt")
+    input(f"saved {seconds}\n")
+    start = time.perf_counter()

@@ -6,6 +6,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+THRESHOLDS = {"benchmarks/CartPoleNoVel-v1": 475, "benchmarks/PendulumNoVel-v1": -300}
+
 
 def without_velocities(env_id: str, kept: list[int]) -> gym.Env:
     env = gym.make(env_id)

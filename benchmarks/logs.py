@@ -39,7 +39,7 @@ def trained(env_id: str, steps: int, until: float = math.inf) -> Callable[[Any],
     """A policy that draws its actions, stopped at that many steps or at that return."""
 
     def reached(row: dict[str, float]) -> bool:
-        return row.get("mean_return", -math.inf) > until
+        return row["mean_return"] > until
 
     with tempfile.TemporaryDirectory() as out:
         train(env=env_id, seed=10, steps=steps, callback=reached, out=out, progress=False)

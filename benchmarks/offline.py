@@ -3,27 +3,26 @@
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean
 from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
 import torch
 import tyro
-from joblib import Parallel, delayed
 
 from benchmarks.logs import Arrays, published, record, trained
+from benchmarks.results import Run, column, grid, measure, spread
 from fdiv_torch.training import load_policy, train
 
-TASKS = {"CartPole": "CartPole-v1", "random Pendulum": "Pendulum-v1"}
-TASKS |= {"good Pendulum": "Pendulum-v1", "Hopper": "Hopper-v5"}
+TASKS = {"CartPole": "CartPole-v1", "random CartPole": "CartPole-v1"}
+TASKS |= {"random Pendulum": "Pendulum-v1", "good Pendulum": "Pendulum-v1", "Hopper": "Hopper-v5"}
 TASKS |= {"Lottery": "benchmarks.noisy:benchmarks/Lottery-v0"}
 FILES = {"CartPole": "cartpole_v1.1.0.h5", "random Pendulum": "pendulum_random_v1.1.0.h5"}
-CASES = {"returns": [{}, {"scale": 1e3}, {"scale": 1e-3}], "alphas": [{"alpha": 0.5}, {"alpha": 1}]}
-EPISODES = 30
+GOALS = {"CartPole": 475, "random Pendulum": -170}  # Of the race.
+SEEDS, EPISODES = range(40, 45), 30
 
 
 def make_log(name: str, folder: Path, out: Path) -> Path:
@@ -32,8 +31,8 @@ def make_log(name: str, folder: Path, out: Path) -> Path:
     if not path.exists():
         if name in FILES:
             log = published(folder / FILES[name])
-        elif name == "Lottery":
-            log = record(env_id, None, 20_000)
+        elif name in ("Lottery", "random CartPole"):
+            log = record(env_id, None, 20_000 if name == "Lottery" else 100_000)
         elif name == "Hopper":  # At about a third of what it would reach.
             log = record(env_id, trained(env_id, 500_000, until=1100), 100_000)
         else:
@@ -54,69 +53,76 @@ def returns(name: str, act: Any) -> float:
     return fmean(totals)
 
 
-def ours(path: Path, seed: int, scale: float = 1, **settings: Any) -> tuple[float, float]:
+def ours(out: Path, log: str, seed: int, **settings: Any) -> Run:
     """The final policy's return, and the seconds. Training is told of no environment."""
-    log: Arrays = dict(np.load(path))
-    log["rewards"] = scale * log["rewards"]
-    with tempfile.TemporaryDirectory() as out:
+    arrays: Arrays = dict(np.load(out / f"{log}.npz"))
+    with tempfile.TemporaryDirectory() as run:
         start = time.perf_counter()
-        train(data=log, seed=seed, out=out, progress=False, **settings)
+        train(data=arrays, seed=seed, out=run, progress=False, **settings)
         seconds = time.perf_counter() - start
-        return returns(path.stem, load_policy(out).act), seconds
+        return {"return": returns(log, load_policy(run).act), "seconds": seconds}
 
 
-def peer(python: Path, job: str, updates: int, path: Path, seed: int) -> tuple[float, float]:
-    with tempfile.TemporaryDirectory() as out:
-        script, file = Path(__file__).with_name("d3rlpy_peer.py"), Path(out, "policy.pt")
-        command = [python, "-P", script, path, job, str(updates), str(seed), file]
-        printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        policy = torch.jit.load(file)
-    found = returns(path.stem, lambda obs: policy(torch.tensor(obs)[None])[0].detach().numpy())
-    return found, float(printed.split()[-1])
-
-
-def listed(results: Sequence[tuple[float, float]]) -> str:
-    return ", ".join(f"{found:.4g}" for found, _ in results)
-
-
-def race(python: Path, path: Path, seeds: tuple[int, ...], updates: int) -> None:
-    """The sides take turns. No clock covers imports."""
-    ours(path, 0, updates=1)
-    sides = {"ours": ours, "d3rlpy": partial(peer, python, "improve", updates)}
-    sides["cloning"] = partial(peer, python, "clone", updates)
-    results = [[side(path, seed) for side in sides.values()] for seed in seeds]
-    for name, runs in zip(sides, zip(*results, strict=True), strict=True):
-        print(f"  {name}: {listed(runs)} in {median(s for _, s in runs):.1f} s", flush=True)
+def peer(python: Path, out: Path, log: str, seed: int) -> Run:
+    """Its first saved policy that meets the goal, and the seconds of training until then."""
+    script = Path(__file__).with_name("d3rlpy_peer.py")
+    with tempfile.TemporaryDirectory() as run:
+        command = [python, "-P", script, out / f"{log}.npz", str(seed), run]
+        with subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        ) as process:
+            for line in (line for line in process.stdout if line.startswith("saved")):
+                policy = torch.jit.load(Path(run, "policy.pt"))
+                found = returns(
+                    log, lambda obs, act=policy: act(torch.tensor(obs)[None])[0].detach().numpy()
+                )
+                if found >= GOALS[log]:
+                    process.kill()
+                    return {"return": found, "seconds": float(line.split()[1])}
+                print(file=process.stdin, flush=True)
+    return {"return": found, "seconds": float("inf")}
 
 
 def main(
     folder: Path,
     /,
-    part: Literal["returns", "alphas", "peers"] = "returns",
+    part: Literal["returns", "alphas", "race"] = "returns",
     python: Path = Path("python"),
-    peer_updates: int = 4000,
     out: Path = Path("runs/logs"),
-    seeds: tuple[int, ...] = (20, 21, 22, 23, 24),
-    jobs: int = 2,
 ) -> None:
     """
     Args:
         folder: It holds the two published logs.
-        part: Returns at three scales of reward, returns by α, or the race.
+        part: Returns with no config, returns by α, or the race.
         python: For the race, that of an environment which has d3rlpy.
+        out: Where the logs are recorded.
     """
     out.mkdir(parents=True, exist_ok=True)
-    for name in FILES if part == "peers" else TASKS:
-        path = make_log(name, folder, out)
-        with np.load(path) as log:
+    sides = {"ours": partial(ours, out), "d3rlpy": partial(peer, python, out)}
+
+    def racing(log: str, seed: int, side: str) -> Run:
+        return sides[side](log, seed)
+
+    def untimed(**case: Any) -> Run:
+        return {"return": ours(out, **case)["return"]}
+
+    for name in TASKS if part == "returns" else FILES:
+        with np.load(make_log(name, folder, out)) as log:
             own = log["rewards"].sum() / (log["terminals"] | log["timeouts"]).sum()
         print(f"{name}: the log's own return is {own:.4g}")
-        if part == "peers":
-            race(python, path, seeds, peer_updates)
+        if part == "race":
+            ours(out, name, 0, updates=1)  # Untimed, so that no clock covers imports.
+            runs = measure("log_race", racing, grid(log=[name], seed=SEEDS, side=sides), timed=True)
+            for side in sides:
+                seconds, worst = (
+                    column(runs, "seconds", side=side),
+                    min(column(runs, "return", side=side)),
+                )
+                print(f"  {side}: {spread(seconds, '.1f')} s, at least {worst:.4g}")
             continue
-        for settings in CASES[part]:
-            runs = Parallel(jobs)(delayed(ours)(path, seed, **settings) for seed in seeds)
-            print(f"  {settings or 'defaults'}: {listed(runs)}", flush=True)
+        for alpha in (2,) if part == "returns" else (0.5, 1, 2):
+            runs = measure("logs", untimed, grid(log=[name], alpha=[alpha], seed=SEEDS))
+            print(f"  α = {alpha}: {spread(column(runs, 'return'))}", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
@@ -33,19 +34,23 @@ SETTINGS: dict[str, dict[str, Any]] = {
     | {"max_grad_norm": 0.8, "vf_coef": 0.58096, "policy_kwargs": _WIDE},
     "Ant-v5": {"normalize": True},
 }
+# For RecurrentPPO, from hyperparams/ppo_lstm.yml.
+_LSTM = {"ortho_init": False, "activation_fn": nn.ReLU, "lstm_hidden_size": 64, "net_arch": [64]}
+for name in ("CartPole", "Pendulum"):
+    own = {"normalize": True, "policy_kwargs": _LSTM}
+    SETTINGS[f"benchmarks/{name}NoVel-v1"] = SETTINGS[f"{name}-v1"] | own
 
 
-def ppo(
-    env_id: str, make: Callable[[], gym.Env], seed: int, steps: int, kind: Any = PPO, **more: Any
-) -> Callable[[Any], Any]:
+def ppo(env_id: str, make: Callable[[], gym.Env], seed: int, steps: int) -> Callable[[Any], Any]:
     """Train, and return a function from an observation to the likeliest action."""
-    settings = SETTINGS.get(env_id, {}) | more
+    settings = dict(SETTINGS.get(env_id, {}))
+    kind, policy = (RecurrentPPO, "MlpLstmPolicy") if "NoVel" in env_id else (PPO, "MlpPolicy")
     envs = make_vec_env(make, settings.pop("copies", 1), seed)
     if normalize := settings.pop("normalize", False):
         envs = VecNormalize(envs, gamma=settings.get("gamma", 0.99))
     if span := settings.pop("falling", None):
         for key in ("learning_rate", "clip_range"):  # PPO passes the share of `steps` that is left.
             settings[key] = lambda left, x=settings[key]: x * max(1 - (1 - left) * steps / span, 0)
-    model = kind("MlpPolicy", envs, seed=seed, device="cpu", **settings).learn(steps)
+    model = kind(policy, envs, seed=seed, device="cpu", **settings).learn(steps)
     seen = envs.normalize_obs if normalize else lambda obs: obs
     return lambda obs: model.predict(seen(obs), deterministic=True)[0]

@@ -75,15 +75,14 @@ class Actor(nn.Module):
         masks: tuple[Tensor, ...],
         old_log_prob: Tensor,
         loss_of: LossOf,
-        growth: float,
-        lr_scale: float,
+        lr_share: float,
         generator: torch.Generator | None,
     ) -> Metrics:
         """Minimise `loss_of` less the entropy bonus, on a batch from `observe`."""
         settings, optimizer, action = self._settings, self.optimizer, batch.action
         columns = self.memory.for_policy(batch.obs), action, *masks
         steps = settings.gradient_steps(settings.policy_steps, len(batch))
-        optimizer.lr = settings.policy_lr * lr_scale / growth
+        optimizer.lr = settings.policy_lr * lr_share
         bonus = settings.entropy_bonus / action[0].numel()
         log_stds = [p.detach().clone() for p in self._log_stds]
         for rows in islice(

@@ -66,10 +66,10 @@ class Critic(nn.Module, ABC):
         self,
         batch: Transitions,
         temperature: Temperature,
-        growth: float,
+        lr_share: float,
         generator: torch.Generator | None,
     ) -> Evaluation:
-        """Minimise the dual on a batch that is `growth` times as large as the first."""
+        """Minimise the dual on a batch, at `lr_share` of the first learning rate."""
 
     def eta_at(self, bound: float, advantage: Tensor, batch: Transitions) -> float:
         """The η at which the weights of these advantages spend `bound`."""
@@ -108,7 +108,7 @@ class LinearCritic(Critic):
         self,
         batch: Transitions,
         temperature: Temperature,
-        growth: float,
+        lr_share: float,
         generator: torch.Generator | None,
     ) -> Evaluation:
         dual, solver, bound = self.dual, self._settings.solver, self._settings.bound
@@ -158,7 +158,7 @@ class NetworkCritic(Critic):
         self,
         batch: Transitions,
         temperature: Temperature,
-        growth: float,
+        lr_share: float,
         generator: torch.Generator | None,
     ) -> Evaluation:
         settings = self._settings
@@ -173,7 +173,7 @@ class NetworkCritic(Critic):
         advantage = self._centred(fitted)
         metrics = _explained(advantage, dual, fitted)
         eta = max(temperature.given or 0, self.eta_at(_FITTING_BOUND, advantage, fitted))
-        dual.eta, optimizer.lr = dual.eta.new_tensor(eta), settings.critic_lr / growth
+        dual.eta, optimizer.lr = dual.eta.new_tensor(eta), settings.critic_lr * lr_share
         parts = endless_minibatches(_lean(fitted), settings.minibatch, generator, self.memory.run)
         for part in islice(parts, steps):
             grad = dual_gradient(dual, part, eta, optimizer.moved)

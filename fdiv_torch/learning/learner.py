@@ -37,8 +37,12 @@ class Learner(BaseLearner):
         normalizer: is updated with each batch, and feeds both networks. Act on
             `policy(normalizer(obs))`.
         **settings: the config keys that concern learning, such as `bound` or `gamma`.
+
+    Attributes:
+        lr_factor: multiplies both learning rates. Set it between updates, for a schedule.
     """
 
+    lr_factor = 1.0
     action_size: Tensor
     algorithm: OnPolicy | PaperNetwork | PaperTable
 
@@ -106,6 +110,8 @@ class Learner(BaseLearner):
             raise ValueError("batch must be the policy's own samples, with no weight")
         masks = () if mask is None else (torch.as_tensor(mask, device=batch.reward.device) != 0,)
         self.action_size.fill_(batch.action[0].numel())
-        metrics = self.algorithm.update(self._clip_rewards(batch), masks, self.growth, generator)
+        metrics = self.algorithm.update(
+            self._clip_rewards(batch), masks, self.lr_factor / self.growth, generator
+        )
         self.seen += len(batch)
         return metrics

@@ -38,17 +38,17 @@ class OnPolicy(nn.Module):
         self,
         batch: Transitions,
         masks: tuple[Tensor, ...],
-        growth: float,
+        lr_share: float,
         generator: torch.Generator | None,
     ) -> Metrics:
-        """One iteration, on a batch that is `growth` times as large as the first."""
+        """One iteration, at `lr_share` of the first learning rates."""
         actor, critic, temperature = self.actor, self.critic, self.temperature
         div, bound = critic.dual.div, self._settings.bound
         batch, masks = actor.memory.begin(batch, masks)
         batch, old_log_prob, entropy = actor.observe(batch, masks)
 
         # Policy evaluation. With td_lambda, the advantages are GAE's.
-        batch, advantage, metrics = critic.fit(batch, temperature, growth, generator)
+        batch, advantage, metrics = critic.fit(batch, temperature, lr_share, generator)
         eta = float(critic.dual.eta)
         if advantage is None:
             temperature.advance(eta, batch.reward)
@@ -72,10 +72,10 @@ class OnPolicy(nn.Module):
             gain = torch.where(log_prob > old + _HIGHEST_LOG_RATIO, gain.clamp(max=neutral), gain)
             return policy_loss(log_prob, old, gain, div, 1.0)
 
-        lr_scale = float(self.lr_scale)
+        lr_share *= float(self.lr_scale)
         if bound is not None and _is_eventless(batch):
-            lr_scale /= max(float(temperature.peak) / eta, 1.0)
-        metrics |= actor.fit(batch, masks, old_log_prob, loss, growth, lr_scale, generator)
+            lr_share /= max(float(temperature.peak) / eta, 1.0)
+        metrics |= actor.fit(batch, masks, old_log_prob, loss, lr_share, generator)
 
         if bound is not None:
             room = _TRUST_REGION * bound / max(metrics["policy_divergence"], 1e-12)

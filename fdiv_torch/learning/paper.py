@@ -25,12 +25,14 @@ class PaperTable(nn.Module):
         self,
         batch: Transitions,
         masks: tuple[Tensor, ...],
-        growth: float,
+        lr_share: float,
         generator: torch.Generator | None,
     ) -> Metrics:
         """As `OnPolicy.update`."""
         policy, critic, dual = self.policy, self.critic, self.critic.dual
-        batch, advantage, metrics = critic.fit(grouped(batch), self.temperature, growth, generator)
+        batch, advantage, metrics = critic.fit(
+            grouped(batch), self.temperature, lr_share, generator
+        )
         self.temperature.advance(eta := float(dual.eta), batch.reward)
         if advantage is None:
             return metrics | {"eta": eta}
@@ -58,7 +60,7 @@ class PaperNetwork(nn.Module):
         self,
         batch: Transitions,
         masks: tuple[Tensor, ...],
-        growth: float,
+        lr_share: float,
         generator: torch.Generator | None,
     ) -> Metrics:
         """As `OnPolicy.update`."""
@@ -66,7 +68,7 @@ class PaperNetwork(nn.Module):
         dual, bound = critic.dual, self._settings.bound
         batch, old_log_prob, entropy = actor.observe(batch, masks)
 
-        batch, advantage, metrics = critic.fit(grouped(batch), temperature, growth, generator)
+        batch, advantage, metrics = critic.fit(grouped(batch), temperature, lr_share, generator)
         eta = float(dual.eta)
         if advantage is None:
             temperature.advance(eta, batch.reward)
@@ -84,5 +86,5 @@ class PaperNetwork(nn.Module):
         def loss(log_prob: Tensor, rows: Tensor) -> Tensor:
             return -(weights[rows] * log_prob).mean()
 
-        metrics |= actor.fit(batch, masks, old_log_prob, loss, growth, 1.0, generator)
+        metrics |= actor.fit(batch, masks, old_log_prob, loss, lr_share, generator)
         return metrics | {"eta": eta, "entropy": entropy}
