@@ -80,9 +80,7 @@ def gains() -> None:
             f"best {best:.3f}, our worst {worst:.3f}",
         )
         shares += [means["ours"] / max(means["ridge"], means["boosting"])] * (task != "digits")
-    print(
-        f"Without digits, ours has {geometric_mean(shares):.1%} of the better of ridge and boosting"
-    )
+    print(f"Without digits, ours has {geometric_mean(shares):.1%} of the better peer's gain")
 
 
 def interval(task: str, seed: int) -> Run:
@@ -116,10 +114,8 @@ def covered(runs: list[Run]) -> str:
 
 def coverage() -> None:
     for task in SMALL_TASKS:
-        print(
-            f"{task}: {covered(measure('coverage', interval, grid(task=[task], seed=range(1000, 1100))))}",
-            flush=True,
-        )
+        runs = measure("coverage", interval, grid(task=[task], seed=range(1000, 1100)))
+        print(f"{task}: {covered(runs)}", flush=True)
 
 
 def timed(rows: int) -> Run:

@@ -100,7 +100,8 @@ def vectors() -> None:
             column(runs, key, kind=kind) for key in ("seconds", "steps", "stopped")
         )
         print(
-            f"{kind}: {spread(seconds, '.2f')} s, {spread(steps, ',.0f')} steps, {stopped.count('target')} reached"
+            f"{kind}: {spread(seconds, '.2f')} s, {spread(steps, ',.0f')} steps, "
+            f"{stopped.count('target')} reached"
         )
 
 

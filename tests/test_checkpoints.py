@@ -11,6 +11,8 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from fdiv_torch.learning import Learner
+from fdiv_torch.models import MLPValue
 from fdiv_torch.training import RunError, evaluate, load_policy, train
 from tests.test_training import QUICK, metrics
 from tests.toys import Counter
@@ -206,3 +208,13 @@ def test_version_2_runs_act_resume_and_rerun(name, obs, action, tmp_path):
     done = stored(folder)["counts"][count]
     assert train(folder / "config.toml", out=tmp_path / "again", **options)[count] == done
     assert train(out=folder, resume=True, **options, **{key: 2 * done})[count] == 2 * done
+
+
+def test_a_released_learners_state_dict_loads():
+    state = stored(FIXTURES / "v2_network")["learner"]
+    policy = load_policy(FIXTURES / "v2_network").net
+    learner = Learner(policy, MLPValue(3, [x.out_features for x in policy.layers[:-1:2]]))
+    learner.load_state_dict(dict(state))
+    assert learner.seen == state["seen"] and learner.algorithm.lr_scale == state["actor.brake"]
+    assert torch.equal(learner.algorithm.actor.optimizer.mean, state["actor.optimizer.mean"])
+    assert learner.dual.value_net.shift == state["critic.dual.value_net.shift"]

@@ -49,3 +49,7 @@ def test_the_agent_learns_in_under_100_lines():
 def test_the_offline_policy_is_near_the_optimum():
     policy = runpy.run_path(str(ROOT / "examples/offline.py"))["main"]()
     assert TabularModel(gym.make("fdiv/Chain-v0", states=4)).score(policy) > 0.8
+
+
+def test_the_replay_loop_runs():
+    assert len(runpy.run_path(str(ROOT / "examples/replay.py"))["main"](steps=400)) == 2

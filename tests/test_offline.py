@@ -223,8 +223,9 @@ def test_settings_that_cannot_apply_are_refused(settings, cause, file, tmp_path)
 
 def test_the_page_on_logs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    empty, full = run_snippets("docs/logs.md")["orders"]
-    assert 12 < empty < 28 and full < 7
+    names = run_snippets("docs/logs.md")
+    assert names["offers"].tolist() == ["coupon", "none"]
+    assert names["later"]["gain_low"] < 1 < names["later"]["gain_high"]
 
 
 @pytest.mark.parametrize("real", [False, True])

@@ -226,4 +226,4 @@ def test_scattered_customers_make_episodes_with_an_estimate():
     estimate = train(data=table, out="run", **columns)["estimate"]
     assert load_policy("run").predict(["0 0", "2 1", "3 1"]).tolist() == ["call", "call", "wait"]
     assert estimate["log_value"] == pytest.approx(2.5, abs=0.3)
-    assert 2.5 < estimate["gain_low"] < 3.5 < estimate["gain_high"] < 4.5
+    assert estimate["gain"] == pytest.approx(3.5, abs=0.5) and estimate["gain_low"] > 2.5

@@ -19,6 +19,13 @@ def assign(parameters: list[nn.Parameter], vector: Tensor) -> None:
         p.copy_(part.view_as(p))
 
 
+@torch.no_grad()
+def follow(slow: nn.Module, fast: nn.Module, rate: float) -> None:
+    """Polyak averaging."""
+    for behind, ahead in zip(slow.parameters(), fast.parameters(), strict=True):
+        behind.lerp_(ahead, rate)
+
+
 def gradient(loss: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     return flatten(torch.autograd.grad(loss, parameters, materialize_grads=True))
 

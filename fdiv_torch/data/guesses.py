@@ -9,6 +9,7 @@ from fdiv_torch.spaces.schema import Field, Schema
 from fdiv_torch.spaces.structure import Path
 
 _STATES = 1000  # A larger integer is more likely an amount than a state's number.
+_BOARD = 32  # Bytes in a grid that all stay under this are codes, not brightness.
 _FEW = 64  # Integers with more values than this are amounts.
 _GUESSED_SPAN = 256  # A network has an output for every integer from the least to the greatest.
 _SPAN = 10_000
@@ -81,7 +82,9 @@ def _observed(obs: Column, later: Column) -> Space:
         if min(values.min(), later.values.min()) >= 0 and most < _STATES:
             return spaces.Discrete(most + 1)
     if values.dtype in (np.uint8, bool):
-        return spaces.Box(0, 255, shape, np.uint8)
+        # A picture is divided by its bound, which would leave nothing of a board's small codes.
+        most = max(int(values.max()), int(later.values.max()), 1)
+        return spaces.Box(0, most if len(shape) > 1 and most < _BOARD else 255, shape, np.uint8)
     return spaces.Box(-np.inf, np.inf, shape, np.result_type(values, np.float32).type)
 
 

@@ -48,6 +48,8 @@ def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> di
     states = _places(seen, observations) if table else None
     if states is None and not all(a == b or _alike(a, b) for a, b in _paired(seen, observations)):
         raise _misfit(seen, observations)
+    if any(is_picture(part) for _, part in simple_parts(seen)):
+        observations = seen  # Its bounds are the scale of the encoder.
     state = state | {"schema": schema.describe(), "spaces": describe_both(observations, actions)}
     if any(field.kind == "list" for field in schema.actions):
         if states is not None and seen != observations:

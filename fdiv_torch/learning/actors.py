@@ -77,8 +77,12 @@ class Actor(nn.Module):
         loss_of: LossOf,
         lr_share: float,
         generator: torch.Generator | None,
-    ) -> Metrics:
-        """Minimise `loss_of` less the entropy bonus, on a batch from `observe`."""
+    ) -> tuple[Metrics, float]:
+        """Minimise `loss_of` less the entropy bonus, on a batch from `observe`.
+
+        Returns:
+            Metrics, and the divergence of the fit itself, before σ's step was lengthened.
+        """
         settings, optimizer, action = self._settings, self.optimizer, batch.action
         columns = self.memory.for_policy(batch.obs), action, *masks
         steps = settings.gradient_steps(settings.policy_steps, len(batch))
@@ -96,12 +100,15 @@ class Actor(nn.Module):
                 "the policy network overflowed: lower policy_lr, or the size of the step"
             )
 
-        self._step_log_stds(log_stds, batch)
-        moved = sampled_divergence(self._evaluate_all(*columns)[0], old_log_prob, self._div)
-        metrics = {"policy_loss": loss.item(), "policy_divergence": moved}
+        fitted = moved = sampled_divergence(
+            self._evaluate_all(*columns)[0], old_log_prob, self._div
+        )
+        metrics = {"policy_loss": loss.item()}
         if self._log_stds:
+            self._step_log_stds(log_stds, batch)
+            moved = sampled_divergence(self._evaluate_all(*columns)[0], old_log_prob, self._div)
             metrics["policy_std"] = float(flatten(self._log_stds).mean().exp())
-        return metrics
+        return metrics | {"policy_divergence": moved}, fitted
 
     def _step_log_stds(self, before: list[Tensor], batch: Transitions) -> None:
         """Lengthen the step that σ took from `before`, but not past its floor."""

@@ -33,6 +33,7 @@ _ROUNDS = 3  # Solves of one batch, as η settles under a bound.
 _TOLERANCE = 5e-3  # Far below the noise of a sampled batch.
 _TRUSTED_RESIDUAL = 0.1  # Weights that break the constraints by more than this are not used.
 _FITTING_BOUND = 0.003  # For a network's few steps. At more, a few rows take most of each gradient.
+WORSE = 1
 _CHECKED_ROWS = 64
 _DIVERGED = 30  # How many times what the rewards allow a value must be, to count as diverged.
 
@@ -233,7 +234,7 @@ def _shrink(net: ScaledValue, obs: Obs, target: Tensor) -> None:
     """
     value = state_values(net, obs).double()
     value = value - value.mean()
-    if (slope := float((value * target).mean() / value.square().mean())) < 1:
+    if (slope := float((value * target).mean() / value.square().mean())) < WORSE:
         net.scale.mul_(max(slope, 1 / FAR))
 
 

@@ -4,12 +4,13 @@ from typing import Any
 
 from torch import nn
 
-# The start of a released key, and what it became. The first that the learner has is taken.
+# The start of a released key, and what it became. Each that the learner has is filled.
 _RENAMED = [
     ("actor.brake", "algorithm.lr_scale"),
     ("actor.floor", "algorithm.actor.log_std_floor"),
     ("first_value", "algorithm.critic.first_value"),
     ("largest_reward", "algorithm.critic.largest_reward"),
+    ("critic.", "algorithm."),
     ("", "algorithm."),
     ("", ""),
 ]
@@ -32,7 +33,7 @@ def rename_released_keys(learner: nn.Module, state: dict[str, Any], prefix: str,
         return
     released = {k.removeprefix(prefix): state.pop(k) for k in [*state] if k.startswith(prefix)}
     own = learner.state_dict()
-    if "done" in released:  # The models of a log are of other kinds now, and are fitted anew.
+    if "done" in released:  # A log's learner, whose Q is fitted anew.
         released = {k: v for k, v in released.items() if not k.startswith("temperature.")}
         released |= {f"student.{k}": v for k, v in released.items() if k.startswith("policy.")}
     state.update({prefix + k: v for k, v in (own | current_keys(released, own)).items()})

@@ -19,7 +19,7 @@ from fdiv_torch.learning.step_size import Temperature, eta_for_spread
 from fdiv_torch.transitions import Transitions
 
 # The trust region, as a share of the bound. A network that moves further is fitting noise.
-_TRUST_REGION = 0.12
+_TRUST_REGION = 0.075
 _HIGHEST_LOG_RATIO = 1.0  # From here a row no longer draws the policy to itself.
 
 
@@ -75,12 +75,12 @@ class OnPolicy(nn.Module):
         lr_share *= float(self.lr_scale)
         if bound is not None and _is_eventless(batch):
             lr_share /= max(float(temperature.peak) / eta, 1.0)
-        metrics |= actor.fit(batch, masks, old_log_prob, loss, lr_share, generator)
+        stepped, moved = actor.fit(batch, masks, old_log_prob, loss, lr_share, generator)
 
         if bound is not None:
-            room = _TRUST_REGION * bound / max(metrics["policy_divergence"], 1e-12)
+            room = _TRUST_REGION * bound / max(moved, 1e-12)
             self.lr_scale.mul_(min(max(math.sqrt(room), 0.5), 1.3)).clamp_(1e-3, 1)
-        return metrics | {"eta": eta, "entropy": entropy}
+        return metrics | stepped | {"eta": eta, "entropy": entropy}
 
 
 def _is_eventless(batch: Transitions) -> bool:

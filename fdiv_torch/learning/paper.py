@@ -86,5 +86,5 @@ class PaperNetwork(nn.Module):
         def loss(log_prob: Tensor, rows: Tensor) -> Tensor:
             return -(weights[rows] * log_prob).mean()
 
-        metrics |= actor.fit(batch, masks, old_log_prob, loss, lr_share, generator)
+        metrics |= actor.fit(batch, masks, old_log_prob, loss, lr_share, generator)[0]
         return metrics | {"eta": eta, "entropy": entropy}

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from fdiv_torch._math.trees import Obs, each
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.minibatches import in_turn
-from fdiv_torch._nn.parameters import gradient, trained
+from fdiv_torch._nn.parameters import follow, gradient, trained
 from fdiv_torch.config.hyperparameters import DEFAULT_REPLAY_SIZE, NOT_FOR_REPLAY, REPLAY, Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
@@ -29,11 +30,12 @@ _LEAST_ROWS = 256  # Before the first update.
 # By default there is an update for each step at first, when rows are scarcest, and later fewer.
 _SCARCE_ROWS, _LATE_RATIO = 5000, 0.25
 _MOST_FOR_A_LOG = 3000  # Updates for rows that the policy did not play.
-_MULTIPLIER_RATE = 0.003  # Of the logarithms of η and of the entropy's weight, at each step.
-_FIRST_MULTIPLIER = 0.03
-SOFT = 0
-FIRST_W = 0.03
-W_RATE = 0.003
+# The logarithms of η and of the entropy's weight move at these rates, from these first values. If
+# the entropy falls any faster, Hopper settles on a dive.
+_ETA_RATE, _ENTROPY_RATE = 0.003, 0.001
+_FIRST_ETA, _FIRST_ENTROPY_WEIGHT = 0.03, 0.2
+_CHOICE_UNIT = 0.25  # The lack of entropy that moves its weight at the full rate; 1 for a real.
+_METRICS = "dual", "policy_loss", "entropy", "policy_divergence", "eta"
 
 
 class ReplayLearner(BaseLearner):
@@ -46,7 +48,7 @@ class ReplayLearner(BaseLearner):
     Args:
         policy: of one discrete choice, or else of reals alone and `squashed`. Q takes its shape.
         div: the divergence. By default α = 0.5.
-        **settings: `replay_size`, `updates_per_step`, `bound` or `eta`, `gamma`, `minibatch`,
+        **given: `replay_size`, `updates_per_step`, `bound` or `eta`, `gamma`, `minibatch`,
             `critic_lr`, `policy_lr` and `iteration_steps`.
 
     Attributes:
@@ -58,33 +60,25 @@ class ReplayLearner(BaseLearner):
     log_eta: Tensor
     log_entropy_weight: Tensor
 
-    def __init__(
-        self, policy: NetworkPolicy, div: FDivergence | None = None, **settings: Any
-    ) -> None:
-        super().__init__(div, Settings.completed(settings, REPLAY))
-        settings_ = self.settings
-        if not (
-            isinstance(policy, NetworkPolicy)
-            and (policy.squashed or (len(policy.choices), policy.reals) == (1, 0))
-        ):
-            raise ValueError(
-                "policy must be a NetworkPolicy of one choice, or of reals with squashed=True"
-            )
-        if settings_.gamma == 1:
+    def __init__(self, policy: NetworkPolicy, div: FDivergence | None = None, **given: Any) -> None:
+        super().__init__(div, settings := Settings.completed(given, REPLAY))
+        network = isinstance(policy, NetworkPolicy)
+        if not (network and (policy.squashed or (len(policy.choices), policy.reals) == (1, 0))):
+            raise ValueError("policy must be a NetworkPolicy of one choice, or of squashed reals")
+        if settings.gamma == 1:
             raise ValueError("replay needs gamma below 1")
         self._warn_of_unused("this learner has a replay buffer", *NOT_FOR_REPLAY)
         self.policy, self.slow_policy = policy, copy.deepcopy(policy).requires_grad_(False)
         twins = Ensemble.like(policy, 2, policy.reals, sum(policy.choices) or 1, shared=True)
-        self.q = QFit(twins, settings_.critic_lr)
-        self.optimizer = ClippedAdam(trained(policy), settings_.policy_lr)
-        self.buffer = ReplayBuffer(settings_.replay_size or DEFAULT_REPLAY_SIZE)
+        self.q = QFit(twins, settings.critic_lr)
+        self.optimizer = ClippedAdam(trained(policy), settings.policy_lr)
+        self.buffer = ReplayBuffer(settings.replay_size or DEFAULT_REPLAY_SIZE)
         self._actions = (RealActions if policy.squashed else DiscreteActions)(self.q, self.div)
         self.register_buffer("updates", torch.tensor(0))
         self.register_buffer("owed", torch.tensor(0.0, dtype=torch.float64))
-        for name in ("log_eta", "log_entropy_weight"):  # Both are in the units of Q's outputs.
-            self.register_buffer(
-                name, torch.tensor(math.log(_FIRST_MULTIPLIER if name == "log_eta" else FIRST_W))
-            )
+        # Both are in the units of Q's outputs.
+        self.register_buffer("log_eta", torch.tensor(math.log(_FIRST_ETA)))
+        self.register_buffer("log_entropy_weight", torch.tensor(math.log(_FIRST_ENTROPY_WEIGHT)))
 
     def update(
         self,
@@ -105,9 +99,7 @@ class ReplayLearner(BaseLearner):
         ratio = min(max(_SCARCE_ROWS / int(self.seen + len(batch)), _LATE_RATIO), 1)
         self.owed += len(batch) * (self.settings.updates_per_step or ratio)
         self.seen += len(batch)
-        metrics = dict.fromkeys(
-            ("dual", "policy_loss", "entropy", "policy_divergence", "eta"), math.nan
-        )
+        metrics = dict.fromkeys(_METRICS, math.nan)
         while self.owed >= 2 and len(self.buffer) >= min(_LEAST_ROWS, self.buffer.size):
             steps = min(int(self.owed) // 2 * 2, _STEPS)
             metrics = self._learn(steps, generator)
@@ -124,36 +116,19 @@ class ReplayLearner(BaseLearner):
     @torch.enable_grad()
     def _learn(self, steps: int, generator: torch.Generator | None) -> Metrics:
         """`steps` updates of Q, then half as many of the policy, on one draw from the buffer."""
-        policy, actions, settings, size = (
-            self.policy,
-            self._actions,
-            self.settings,
-            self.settings.minibatch,
-        )
+        policy, actions, settings = self.policy, self._actions, self.settings
+        size, weight = settings.minibatch, math.exp(self.log_entropy_weight)
 
         # The critic: n-step returns, which go on with the policy's own actions.
-        def sampler(rows: int) -> Sample:
-            drawn = self.buffer.sample(rows, settings.gamma, _N_STEPS, generator)
-            obs, action, reward, discount, next_obs = each(self._to_device, drawn[:5])
-            action = action if policy.squashed else action.long().reshape(-1)
-            return Sample(
-                self._inputs(obs), action, reward, discount, self._inputs(next_obs), *drawn[5:]
-            )
-
         def next_value(sample: Sample) -> Tensor:
             then = policy.given(sample.next_obs, self._mask(sample.last))
-            return actions.value(
-                sample.next_obs,
-                then,
-                SOFT * math.exp(self.log_entropy_weight) * float(self.q.scale),
-                generator,
-            )
+            return actions.value(sample.next_obs, then, weight * float(self.q.scale), generator)
 
-        sample, _ = self.q.fit(sampler, next_value, steps, size, _TAU)
+        sample, _ = self.q.fit(partial(self._sample, generator), next_value, steps, size, _TAU)
 
         # The actor: the primal (4), with the slow copy as the old policy.
-        eta = settings.eta / float(self.q.scale) if settings.eta else math.exp(self.log_eta)
-        weight, sums = math.exp(self.log_entropy_weight), torch.zeros(3, device=self.q.scale.device)
+        scale, sums = float(self.q.scale), self.q.scale.new_zeros(3)
+        eta = settings.eta / scale if settings.eta else math.exp(self.log_eta)
         for obs, rows in in_turn(size, sample.obs, sample.rows[: steps // 2 * size]):
             mask = self._mask(rows)
             with torch.no_grad():
@@ -161,29 +136,26 @@ class ReplayLearner(BaseLearner):
             loss, *means = actions.terms(obs, policy.given(obs, mask), slow, eta, weight, generator)
             self.optimizer.step(gradient(loss, self.optimizer.moved))
             sums += torch.stack(means).detach()
-
-        # The multipliers, and the slow copy.
-        entropy_, target_, moved_ = (sums / (steps // 2)).tolist()
-        if not math.isfinite(entropy_ + moved_ + loss.item()):
+        entropy, target_entropy, moved = (sums / (steps // 2)).tolist()
+        if not math.isfinite(entropy + moved + loss.item()):
             raise RunError("the policy network overflowed: lower policy_lr")
-        lacking = (target_ - entropy_) / (policy.reals or 0.25)
-        self.log_entropy_weight.add_(W_RATE * steps * min(max(lacking, -1), 1)).clamp_(-14, 3)
+
+        # The multipliers, by dual ascent, and the slow copy.
+        lacking = (target_entropy - entropy) / (policy.reals or _CHOICE_UNIT)
+        _ascend(self.log_entropy_weight, _ENTROPY_RATE * steps, lacking)
         if settings.bound is not None:
-            self.log_eta.add_(
-                _MULTIPLIER_RATE * steps * min(moved_ / settings.bound - 1, 1)
-            ).clamp_(-14, 3)
-        with torch.no_grad():
-            for slow_, fast in zip(self.slow_policy.parameters(), policy.parameters(), strict=True):
-                slow_.lerp_(fast, 1 - (1 - _TAU) ** steps)
+            _ascend(self.log_eta, _ETA_RATE * steps, moved / settings.bound - 1)
+        follow(self.slow_policy, policy, 1 - (1 - _TAU) ** steps)
         self.updates += steps
-        scale = float(self.q.scale)
-        return {
-            "dual": self.q.td_error**2,
-            "policy_loss": loss.item(),
-            "entropy": entropy_,
-            "policy_divergence": moved_,
-            "eta": eta * scale,
-        }
+        values = self.q.td_error**2, loss.item(), entropy, moved, eta * scale
+        return dict(zip(_METRICS, values, strict=True))
+
+    def _sample(self, generator: torch.Generator | None, size: int) -> Sample:
+        drawn = self.buffer.sample(size, self.settings.gamma, _N_STEPS, generator)
+        obs, action, reward, discount, next_obs = each(self._to_device, drawn[:5])
+        action = action if self.policy.squashed else action.long().reshape(-1)
+        obs, next_obs = self._inputs(obs), self._inputs(next_obs)
+        return Sample(obs, action, reward, discount, next_obs, *drawn[5:])
 
     def _store(self, batch: Transitions, mask: Tensor | None, next_mask: Tensor | None) -> None:
         if batch.weight is not None:
@@ -208,3 +180,7 @@ class ReplayLearner(BaseLearner):
     def _inputs(self, obs: Obs) -> Obs:
         obs = obs if self.policy.normalizer is None else self.policy.normalizer(obs)
         return each(lambda leaf: leaf.float() if leaf.is_floating_point() else leaf, obs)
+
+
+def _ascend(log_multiplier: Tensor, rate: float, excess: float) -> None:
+    log_multiplier.add_(rate * min(max(excess, -1), 1)).clamp_(-14, 3)

@@ -12,11 +12,9 @@ from fdiv_torch.models.distributions import log_tanh_slope
 from fdiv_torch.reweighting import reweight
 
 # The entropy to keep: for each real action, and as a share of the most that a choice could have.
-_REAL_ENTROPY, _CHOICE_ENTROPY = -0.5, 0.3
+_REAL_ENTROPY, _CHOICE_ENTROPY = -0.7, 0.3
 _WIDEST_LOG_RATIO = 3.0  # Past this, one draw would swamp the divergence of a minibatch.
 _MIXING = 1e-3  # Of the uniform policy into the prior, or a dropped action could never return.
-PESSIMISM = 1.0
-AMIN = 0
 
 
 class Terms(NamedTuple):
@@ -35,8 +33,8 @@ class DiscreteActions(NamedTuple):
     div: FDivergence
 
     def value(self, obs: Obs, policy: Any, weight: float, generator: object) -> Tensor:
-        """(N,) by the target network."""
-        return _lower((self.q(obs, target=True) * policy.log_probs.exp()).sum(2))
+        """(N,) the lower twin of the target network."""
+        return (self.q(obs, target=True) * policy.log_probs.exp()).sum(2).amin(0)
 
     def terms(
         self, obs: Obs, policy: Any, slow: Any, eta: float, weight: float, generator: object
@@ -65,11 +63,10 @@ class RealActions(NamedTuple):
     def value(
         self, obs: Obs, policy: Any, weight: float, generator: torch.Generator | None
     ) -> Tensor:
-        """(N,) by the target network."""
+        """(N,) the lower twin of the target network, and the entropy's bonus."""
         drawn, density = policy.rsample(_noise(policy.mean, generator))
-        return _lower(self.q(obs, drawn.tanh(), target=True)[..., 0]) + weight * (
-            log_tanh_slope(drawn) - density
-        )
+        lower = self.q(obs, drawn.tanh(), target=True)[..., 0].amin(0)
+        return lower + weight * (log_tanh_slope(drawn) - density)
 
     def terms(
         self,
@@ -82,9 +79,7 @@ class RealActions(NamedTuple):
     ) -> Terms:
         """The gradient flows through one drawn action in each state."""
         drawn, density = policy.rsample(_noise(policy.mean, generator))
-        value = (
-            self.q.net(obs, drawn.tanh()).amin(0) if AMIN else self.q.net(obs, drawn.tanh())
-        ).mean()
+        value = self.q.net(obs, drawn.tanh()).mean()
         entropy = (log_tanh_slope(drawn) - density).mean()
         # D_f = E f(ρ)/ρ under the new policy. Taking the tangent off f changes only the noise.
         log_ratio = density - slow.normal_log_prob(drawn)
@@ -94,11 +89,6 @@ class RealActions(NamedTuple):
         moved = (moved + (log_ratio - inside).relu()).mean()
         target = entropy.new_tensor(_REAL_ENTROPY * drawn.shape[1])
         return Terms(eta * moved - value - weight * entropy, entropy, target, moved)
-
-
-def _lower(twins: Tensor) -> Tensor:
-    """Clipped double Q-learning."""
-    return twins.mean(0).lerp(twins.amin(0), PESSIMISM)
 
 
 def _noise(like: Tensor, generator: torch.Generator | None) -> Tensor:

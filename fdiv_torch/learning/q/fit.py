@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from fdiv_torch._math.trees import Obs
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.minibatches import in_turn
-from fdiv_torch._nn.parameters import gradient, trained
+from fdiv_torch._nn.parameters import follow, gradient, trained
 from fdiv_torch.errors import RunError
 from fdiv_torch.models.ensembles import Ensemble
 
@@ -89,9 +89,7 @@ class QFit(nn.Module):
             self.optimizer.step(gradient(loss, self.optimizer.moved))
             if step == 0:
                 self.loss.copy_(loss.detach())
-        with torch.no_grad():
-            for slow, fast in zip(self.target_net.parameters(), self.net.parameters(), strict=True):
-                slow.lerp_(fast, 1 - (1 - tau) ** steps)
+        follow(self.target_net, self.net, 1 - (1 - tau) ** steps)
         return sample, target
 
     def _taken(self, obs: Obs, action: Tensor) -> Tensor:
