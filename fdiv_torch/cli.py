@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import tyro
 
+from fdiv_torch.config.defaults import DEFAULTS
 from fdiv_torch.config.literals import keyword_arguments
-from fdiv_torch.config.settings import DEFAULTS, KEYS, LOG_KEYS, Config, checked
+from fdiv_torch.config.settings import KEYS, LOG_KEYS, Config, checked
 from fdiv_torch.config.sources import from_flags, shipped
 from fdiv_torch.errors import RunError
 from fdiv_torch.reports.wording import sentence

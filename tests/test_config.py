@@ -1,6 +1,6 @@
 import pytest
 
-from fdiv_torch.config.settings import resolve
+from fdiv_torch.config.defaults import resolve
 from fdiv_torch.config.sources import from_flags, gather, shipped, to_toml
 from fdiv_torch.training import RunError
 

@@ -261,6 +261,7 @@ ANY = Box(-np.inf, np.inf)
         ({"w": [1, -1, 1, 1, 1, 1]}, {"weight_column": "w"}, "row 1, column 'w': a weight cannot"),
         ({"obs": [1, 2, "3x", 4, 5, 6]}, {}, "row 2, column 'obs': '3x' is not a number"),
         ({"obs": ["01/02/2024"] * 6}, {}, "row 0, column 'obs': .* is not a date like"),
+        ({"obs": ["Mar 3, 2024", "1 Sep 2024"] * 3}, {}, "row 0, column 'obs': .* not a date like"),
         ({"episode": [*"aaa", None, *"bb"]}, {}, "row 3, column 'episode': nan .* missing"),
         ({"episode": [0] * 6}, {"episode_column": "episode", "one_step": True}, "alternatives"),
         ({}, {"obs_columns": ("speed",)}, "--obs-columns names 'speed'"),
@@ -283,3 +284,9 @@ def test_arrays_need_no_extra(monkeypatch):
     for name in ("h5py", "minari", "pyarrow"):
         monkeypatch.setitem(sys.modules, name, None)
     assert steps(import_module("fdiv_torch.data.reading").read_log(arrays(), Hints())) == PAIRED
+
+
+def test_labels_that_look_alike_are_named_and_accents_have_one_coding():
+    log = read(arrays(obs=["é", "e\u0301", "on", "On", "on", "é"]))
+    assert log.schema.observations[0].labels == ["On", "on", "é"]
+    assert "'on', 'On' look alike" in log.description

@@ -10,13 +10,6 @@ from pydantic import BeforeValidator, Field, ValidationError
 
 from fdiv_torch._imports import parse_call
 from fdiv_torch.config.hyperparameters import (
-    BUFFER,
-    LOG,
-    ON_POLICY,
-    PAPER,
-    PICTURES,
-    REPLAY,
-    TABLE,
     Count,
     Positive,
     Real,
@@ -156,18 +149,6 @@ class Config(Settings):
 KEYS = [key for key in Config.model_fields if key not in Settings.model_fields]
 KEYS += Settings.model_fields
 
-# What replaces those defaults, for each kind of run.
-DEFAULTS: dict[str, dict[str, Any]] = {
-    "pictures": PICTURES | {"activation": "relu"},
-    "table": TABLE,
-    "fourier": PAPER | {"iteration_steps": 1000, "gamma": 0.95},
-    "paper": PAPER,
-    "replay": REPLAY | {"hidden": (128, 128), "activation": "relu", "num_envs": 4},
-    "data": LOG | {"alpha": 2.0},
-    "paper's table": {"iteration_steps": 2000, "bound": 0.2},
-}
-_TABLE_COPIES = 20  # Counts need no long trajectories, and more copies share the cost of acting.
-_LEAST_STEPS = 8  # Of each copy in a batch, by default.
 # What Stable-Baselines3 and CleanRL call our settings.
 _ELSEWHERE = {
     theirs: ours
@@ -194,8 +175,6 @@ LOG_KEYS = (
     *("obs_columns", "action_columns", "reward_column", "action_kind", "categorical_columns"),
     *("propensity_column", "weight_column", "one_step", "episode_column", "time_column"),
 )
-_OFFLINE = "updates", *LOG_KEYS
-_ONLINE = "steps", "workers", "info_keys", *ON_POLICY
 
 
 def is_offline(settings: Mapping[str, Any]) -> bool:
@@ -235,60 +214,3 @@ def overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
     if "env_kwargs" in top and base.get("env") == merged.get("env"):
         merged["env_kwargs"] = {**base.get("env_kwargs", {}), **top["env_kwargs"]}
     return merged
-
-
-def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> Config:
-    """Fill in the defaults of `model`, and refuse settings that contradict each other."""
-    given = {key: value for key, value in settings.items() if value is not None} | {"model": model}
-    for_the_dual = given.keys() & {"solver", "unsampled"} or given.get("td_lambda", "off") != "off"
-    if model == "table" and for_the_dual:
-        given.setdefault("method", "paper")
-    paper = given.get("method") == "paper"
-    logged, replay = is_offline(given), given.get("method") == "replay"
-    kinds = {"pictures": pictures and not (logged or replay), model: True, "paper": paper}
-    kinds |= {"replay": replay, "data": logged}
-    kinds["paper's table"] = paper and model == "table"
-    counting = model == "table" and not (paper or logged or "iteration_steps" in given)
-    copies = _TABLE_COPIES if counting else Config.model_fields["num_envs"].default
-    defaults: dict[str, Any] = {"num_envs": copies}
-    for kind, own in DEFAULTS.items():
-        defaults |= own if kinds.get(kind) else {}
-    defaults["num_envs"] = max(defaults["num_envs"], given.get("workers", 1))
-    if not logged:
-        usual = defaults.get("iteration_steps", Config.model_fields["iteration_steps"].default)
-        defaults["iteration_steps"] = max(usual, _LEAST_STEPS * (defaults | given)["num_envs"])
-    try:
-        config = Config.completed(given, defaults)
-    except ValueError as error:
-        raise RunError(str(error)) from None
-    if misplaced := config.changed(*_ONLINE if logged else _OFFLINE[: 1 if config.data else None]):
-        remedy = (
-            "does not apply to data, which runs for updates"
-            if logged
-            else "needs data, and no replay"
-        )
-        raise RunError(f"{misplaced[0]} {remedy}: leave it out of the flags and the config")
-    if config.memory and (config.data or config.method != "default" or model != "mlp"):
-        other = (
-            "data"
-            if config.data
-            else f"model {model}"
-            if model != "mlp"
-            else f"method {config.method}"
-        )
-        raise RunError(f"memory does not work with {other}: leave one of them out")
-    if not replay and (misplaced := config.changed(*BUFFER)):
-        raise RunError(f"{misplaced[0]} needs method replay")
-    if replay and (model != "mlp" or config.gamma == 1):
-        raise RunError("method replay needs model mlp, and gamma below 1")
-    if logged and config.target_return is not None and not config.eval_every:
-        raise RunError("target_return needs returns, which a log cannot give: add env, eval_every")
-    if logged and (model == "fourier" or config.gamma == 1):
-        raise RunError("data needs gamma below 1, and model table or mlp")
-    if config.solver == "newton" and model == "mlp":
-        raise RunError("solver newton needs a linear value function: set model to fourier")
-    if config.own_encoder and model != "mlp":
-        raise RunError(f"model {model} takes no encoder: set model to mlp")
-    if config.iteration_steps < config.num_envs:
-        raise RunError(f"iteration_steps must be at least num_envs: raise it to {config.num_envs}")
-    return config

@@ -37,7 +37,8 @@ def values(cells: Any, decimal: Decimal | None, coder: Coder, flags: bool = True
         words = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
         empty = pc.is_in(words, pa.array(EMPTY_WORDS)).to_numpy(zero_copy_only=False)
         pattern = (
-            r"^[-+\x{2212}$€£]?[\d.,\s']+(e[-+]?\d+)?\s?[%€]?$" + "|^(true|false|yes|no)$" * flags
+            r"^[-+\x{2212}$€£]?[\d.,\s\pZ']+(e[-+]?\d+)?\s?[%€]?$"
+            + "|^(true|false|yes|no)$" * flags
         )
         numeric = pc.match_substring_regex(words, pattern).true_count
         dated = pc.match_substring_regex(words, r"^\d+\.\d+\.\d{4}$").true_count

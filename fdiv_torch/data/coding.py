@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, Literal
@@ -13,7 +14,10 @@ FLAG_WORDS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 EMPTY_WORDS = "", "na", "n/a", "#n/a", "null", "none", "nan", "-", "?"  # Among numbers or dates.
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_OTHER_DATE = re.compile(r"\d{1,4}([/.-])\d\d?\1\d{1,4}\b")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_OTHER_DATE = re.compile(
+    rf"\d{{1,4}}([/.-])\d\d?\1\d{{1,4}}\b|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?,?)[ -]\d{{2,4}}\b", re.I
+)
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _DAY = 86_400
 _NUMBERS = int, float, Decimal, np.integer, np.floating, np.bool_
@@ -94,8 +98,9 @@ class Coder:
 
 
 def spelling(cell: Any) -> str:
-    """One text for a label, whether it comes as 7, 7.0 or "7"."""
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    """One text for a label, whether it comes as 7, 7.0 or "7", and however accents are coded."""
+    whole = isinstance(cell, float) and cell.is_integer()
+    return unicodedata.normalize("NFC", str(int(cell) if whole else cell))
 
 
 def _plain(cells: np.ndarray) -> Iterable[Any]:

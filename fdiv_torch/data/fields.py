@@ -1,5 +1,6 @@
 """What kind of thing each column of a log is."""
 
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -88,6 +89,13 @@ def _categories(
     numbers = [_number(text) for text in texts]
     numeric = None not in numbers and len(set(numbers)) == len(numbers)
     labels: list = numbers if numeric else texts
+    alike: dict[str, list[str]] = {}
+    for text in texts:
+        alike.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip(".\0"), []).append(
+            text
+        )
+    for spellings in [group for group in alike.values() if len(group) > 1][:3]:
+        raw.notes.append(f"In {name!r}, {listed(spellings)} look alike, but count as different.")
     if len(labels) > _MOST_CATEGORIES and (role == "action" or not alone or counts.max() < 2):
         if role == "action" or np.median(counts) < 2:
             raise Flaw(

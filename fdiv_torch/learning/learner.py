@@ -5,16 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._nn.parameters import is_table
 from fdiv_torch.config.hyperparameters import BUFFER, PAPER, POLICY_NETWORK, VALUE_NETWORK, Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.learning.actors import Actor
 from fdiv_torch.learning.base import BaseLearner, Metrics
-from fdiv_torch.learning.critics import LinearCritic, make_critic
+from fdiv_torch.learning.critic_linear import LinearCritic
+from fdiv_torch.learning.critic_network import NetworkCritic
+from fdiv_torch.learning.critics import Critic
 from fdiv_torch.learning.memory import Memory, NoMemory
 from fdiv_torch.learning.on_policy import OnPolicy
 from fdiv_torch.learning.paper import PaperNetwork, PaperTable
-from fdiv_torch.models import NetworkPolicy, Normalizer, TablePolicy
+from fdiv_torch.models import LinearValue, NetworkPolicy, Normalizer, TablePolicy
 from fdiv_torch.models.recurrent import Recurrent
 from fdiv_torch.transitions import Transitions
 
@@ -68,7 +71,13 @@ class Learner(BaseLearner):
         self.policy, self.normalizer = policy, normalizer
         recurrent = [part for part in value_net.modules() if isinstance(part, Recurrent)]
         memory = Memory(*recurrent) if recurrent else NoMemory()
-        critic = make_critic(value_net, memory, self.div, self.settings)
+        critic: Critic
+        if isinstance(value_net, LinearValue) or is_table(value_net):
+            critic = LinearCritic(value_net, self.div, self.settings)
+            self._warn_of_unused("the value function is solved exactly", *VALUE_NETWORK)
+        else:
+            critic = NetworkCritic(value_net, memory, self.div, self.settings)
+            self._warn_of_unused("the value function is a network", "solver")
         if isinstance(policy, TablePolicy):
             self.algorithm = PaperTable(policy, critic, self.settings)
             self._warn_of_unused("the policy is a table", *POLICY_NETWORK)
@@ -76,10 +85,6 @@ class Learner(BaseLearner):
             self._warn_of_unused("the policy is no table", "unsampled")
             actor = Actor(policy, normalizer, memory, self.div, self.settings)
             self.algorithm = (PaperNetwork if paper else OnPolicy)(actor, critic, self.settings)
-        if isinstance(critic, LinearCritic):
-            self._warn_of_unused("the value function is solved exactly", *VALUE_NETWORK)
-        else:
-            self._warn_of_unused("the value function is a network", "solver")
         self._warn_of_unused("this learner has no replay buffer", *BUFFER)
         self.register_buffer("action_size", torch.tensor(1))
 

@@ -22,7 +22,7 @@ from fdiv_torch.divergences import FDivergence, generator, slope_at
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import Metrics
-from fdiv_torch.learning.critics import follow_scale
+from fdiv_torch.learning.critic_network import follow_scale
 from fdiv_torch.learning.estimates import NOT_LISTED, Estimate, withheld
 from fdiv_torch.learning.held_out.actions import LoggedActions
 from fdiv_torch.learning.held_out.distillation import LEAST_LOG_STD, Distillation

@@ -7,7 +7,8 @@ from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.improvement import reweight_table
 from fdiv_torch.learning.actors import Actor
 from fdiv_torch.learning.base import Metrics
-from fdiv_torch.learning.critics import Critic, LinearCritic, grouped
+from fdiv_torch.learning.critic_linear import LinearCritic
+from fdiv_torch.learning.critics import Critic, grouped
 from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.models import TablePolicy
 from fdiv_torch.transitions import Transitions

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from gymnasium import Space, spaces
 
+from fdiv_torch.config.defaults import resolve
 from fdiv_torch.config.hyperparameters import log_updates
-from fdiv_torch.config.settings import Config, resolve
+from fdiv_torch.config.settings import Config
 from fdiv_torch.errors import RunError
 from fdiv_torch.solvers import MAX_DENSE_CELLS, MAX_PARAMETERS
 from fdiv_torch.spaces.actions import Actions
