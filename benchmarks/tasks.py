@@ -19,7 +19,7 @@ from fdiv_torch.training import load_policy, train
 MUJOCO = "Hopper-v5", "Walker2d-v5", "HalfCheetah-v5", "Ant-v5"
 STEPS = {"Lottery": 60_000, "Trap": 60_000, "Stake": 60_000, "LunarLander-v3": 300_000}
 STEPS |= dict.fromkeys(MUJOCO, 500_000)
-SEEDS = 40, 41, 42, 43, 44  # The first three on MuJoCo.
+SEEDS = 50, 51, 52, 53, 54  # The first three on MuJoCo.
 POINTS = 25  # Of a curve.
 
 Act = Callable[[Any], Any]

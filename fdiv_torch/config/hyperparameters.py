@@ -66,9 +66,9 @@ class Settings(BaseModel):
     """Their first learning rate."""
     policy_steps: Count = 10
     """Gradient steps of a policy network, for every iteration_steps rows."""
-    policy_lr: Positive = 0.004
+    policy_lr: Positive = 0.0035
     """Their first learning rate."""
-    entropy_bonus: Annotated[Real, Field(ge=0)] = 0.01
+    entropy_bonus: Annotated[Real, Field(ge=0)] = 0.003
     """Keeps a policy network from becoming deterministic too soon."""
 
     replay_size: Annotated[Whole, Field(ge=16)] | None = None
@@ -133,6 +133,7 @@ VALUE_NETWORK = "critic_steps", "critic_lr"
 # Where a kind of learner has defaults of its own.
 PAPER: dict[str, Any] = {"bound": 0.1, "eta_floor": 0.1, "td_lambda": "off", "growth": 1}
 PAPER |= {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr": 0.003}
+PAPER["entropy_bonus"] = 0.01
 TABLE = {"iteration_steps": 500, "td_lambda": "off", "growth": 8}
 REPLAY: dict[str, Any] = {"method": "replay", "iteration_steps": 64, "growth": 1, "bound": 0.5}
 REPLAY |= {"minibatch": 128, "critic_lr": 0.001, "policy_lr": 0.001}

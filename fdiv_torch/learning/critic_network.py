@@ -23,7 +23,6 @@ from fdiv_torch.models.values import ScaledValue
 from fdiv_torch.transitions import Transitions
 
 _FITTING_BOUND = 0.003  # For a network's few steps. At more, a few rows take most of each gradient.
-WORSE = 1
 
 
 class NetworkCritic(Critic):
@@ -90,13 +89,13 @@ def follow_scale(net: ScaledValue, target: Tensor) -> None:
 
 @torch.no_grad()
 def _shrink(net: ScaledValue, obs: Obs, target: Tensor) -> None:
-    """Where v varies more than the targets bear out, shrink it to their least-squares slope.
+    """If v foresees the targets worse than a constant would, shrink it to their slope on it.
 
     Adam's steps could never undo what one huge reward did to the last layer.
     """
     value = state_values(net, obs).double()
     value = value - value.mean()
-    if (slope := float((value * target).mean() / value.square().mean())) < WORSE:
+    if (slope := float((value * target).mean() / value.square().mean())) < 0.5:
         net.scale.mul_(max(slope, 1 / FAR))
 
 
