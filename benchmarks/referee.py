@@ -20,12 +20,14 @@ class Referee:
     Attributes:
         stepping: the seconds spent inside `env.step`.
         curve: at the end of each episode, the steps so far and the mean of the last returns.
+        moments: the clock at each of those.
     """
 
     def __init__(self, env_id: str, threshold: float = math.inf, **options: Any) -> None:
         self.env_id, self.threshold, self.steps, self.stepping = env_id, threshold, 0, 0.0
         self.options = options
         self.returns: list[float] = []
+        self.moments: list[float] = []
         self.curve: list[tuple[int, float]] = []
 
     def make(self) -> gym.Env:
@@ -46,6 +48,7 @@ class Watched(gym.Wrapper):
         if terminated or truncated:
             referee.returns.append(self.total)
             self.total, last = 0.0, referee.returns[-WINDOW:]
+            referee.moments.append(time.perf_counter())
             referee.curve.append((referee.steps, fmean(last)))
             if len(last) == WINDOW and fmean(last) >= referee.threshold:
                 raise Reached

@@ -20,8 +20,11 @@ def run_snippets(page):
     return names
 
 
-def test_the_readme_snippet_moves_to_the_action_that_pays():
+def test_the_readme_moves_to_the_action_that_pays(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     names = run_snippets("README.md")
+    assert names["offers"].tolist() == ["coupon", "none"]
+    assert capsys.readouterr().out.splitlines()[-1] in (ROOT / "README.md").read_text("utf-8")
     assert 0.6 < names["actor"](names["obs"]).softmax(1)[:, 1].mean() < 0.8
 
 

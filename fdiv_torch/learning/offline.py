@@ -100,7 +100,9 @@ class OfflineLearner(BaseLearner):
     def estimate(self) -> Estimate:
         """The gain of the likeliest actions over the log, or else why it is `withheld`."""
         if self.due or not self.algorithm.fitted:
-            return withheld("this policy's fit has not been run to its end: resume it")
+            return withheld(
+                "this policy's fit has not been run to its end: resume it for more updates"
+            )
         return self.algorithm.estimate()
 
 
