@@ -210,6 +210,28 @@ def test_version_2_runs_act_resume_and_rerun(name, obs, action, tmp_path):
     assert train(out=folder, resume=True, **options, **{key: 2 * done})[count] == 2 * done
 
 
+@pytest.mark.parametrize(
+    ("name", "answer", "expected"),
+    [
+        ("v3_network", lambda policy: policy.act([1, 0, 0.5]), 0.07276075),
+        ("v3_replay", lambda policy: policy.act([1, 0, 0.5]), 0.16359831),
+        ("v3_memory", lambda policy: policy.probs([0.1, 0, 0.1, 0]), 0.58),
+        ("v3_table", lambda policy: policy.probs(3), 0.5003),
+        ("v3_log", lambda policy: policy.act([1.0]), 565.18574),
+        ("v3_decisions", lambda p: p.predict_proba({"age": [30], "region": ["north"]})[0], 0.82679),
+    ],
+)
+def test_version_3_runs_act_resume_and_rerun(name, answer, expected, tmp_path):
+    folder = Path(shutil.copytree(FIXTURES / name, tmp_path / name))
+    assert float(answer(load_policy(folder))[0]) == pytest.approx(expected, rel=2e-4)
+    options, key, count = {"progress": False}, "steps", "env_steps"
+    if log := {"v3_log": "v2_log.npz", "v3_decisions": "v3_decisions.npz"}.get(name):
+        options["data"], key, count = dict(np.load(FIXTURES / log)), "updates", "updates"
+    done = stored(folder)["counts"][count]
+    assert train(folder / "config.toml", out=tmp_path / "again", **options)[count] == done
+    assert train(out=folder, resume=True, **options, **{key: 2 * done})[count] == 2 * done
+
+
 def test_a_released_learners_state_dict_loads():
     state = stored(FIXTURES / "v2_network")["learner"]
     policy = load_policy(FIXTURES / "v2_network").net

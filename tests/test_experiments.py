@@ -8,7 +8,7 @@ from fdiv_torch.cli import main
 from fdiv_torch.experiments import reproduce, reproduction, sweep
 from fdiv_torch.experiments.curves import mean_interval
 from fdiv_torch.records.files import write_csv
-from fdiv_torch.training import RunError, load_policy
+from fdiv_torch.training import RunError, load_policy, train
 from tests.test_training import untimed
 
 
@@ -34,6 +34,14 @@ def test_one_worker_two_and_ray_agree(tmp_path, private_ray):
         assert load_policy(runs[0]["out"]).act([0, 0, 0, 0]) in (0, 1)
     assert results[0] == results[1] == results[2]
     assert results[0][0] != results[0][1] != results[0][3]
+
+
+def test_a_replay_buffer_comes_back_from_ray(tmp_path, private_ray):
+    out = tmp_path / "sweep"
+    (run,) = sweep(
+        {"env": "CartPole-v1"}, [1], [0], out=out, ray="local", method="replay", steps=64
+    )
+    assert train(out=run["out"], resume=True, steps=128, progress=False)["env_steps"] == 128
 
 
 def test_a_second_sweep_does_only_what_is_missing(tmp_path, capsys):

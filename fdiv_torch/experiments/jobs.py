@@ -73,6 +73,7 @@ def run_on_ray(tasks: Tasks, address: str) -> Iterator[Outcome]:
                 for stale in folder.glob(events.PATTERN):
                     stale.unlink()
                 for name in sorted(files, key=SUMMARY.__eq__):  # Last: it marks the run as done.
+                    (folder / name).parent.mkdir(exist_ok=True)
                     replace_file(folder / name, files[name])
             yield folder, failure
 
@@ -105,4 +106,5 @@ def _attempt_elsewhere(
     gym.registry.update(specs)
     with tempfile.TemporaryDirectory() as scratch:
         folder, error = _attempt(Path(scratch), settings)
-        return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}, error
+        files = filter(Path.is_file, folder.rglob("[!.]*"))
+        return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}, error

@@ -127,7 +127,9 @@ def _picture(found: Decisions, shown: np.ndarray, estimate: dict[str, Any]) -> b
             actions.barh(places, 100 * values.mean(0)[shown], 0.4, label=label, color=colour)
         else:
             ends = found.logged[:, 0].min(), found.logged[:, 0].max()
-            actions.hist(values[:, 0].clip(*ends), 30, ends, label=label, color=colour, alpha=0.6)
+            actions.hist(
+                values[:, 0].clip(*ends), 30, range=ends, label=label, color=colour, alpha=0.6
+            )
     if found.discrete:
         names = [_line(found.names[at], 24) for at in shown]
         actions.set_yticks(range(len(shown)), names, parse_math=False)
