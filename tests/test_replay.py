@@ -80,15 +80,32 @@ def test_a_fixed_buffer_gives_the_solution_of_a_table(alpha, monkeypatch):
     learner = ReplayLearner(policy, div, **settings)
     learner.log_entropy_weight.fill_(-14)
     monkeypatch.setattr(replay, "_TAU", 0.1)
-    monkeypatch.setattr(
-        learner.slow_policy, "parameters", lambda: map(torch.clone, policy.parameters())
-    )
+    monkeypatch.setattr(replay, "_POLICY_TAU", 0)
     state, action = torch.arange(600) % 3, torch.arange(600) % 2
     cut, after = torch.ones(600, dtype=torch.bool), states[successor[state, action]]
     learner.update(Transitions(states[state], action, reward[state, action], after, truncated=cut))
     with torch.no_grad():
         assert_close(learner.q(policy.normalizer(states)).mean(0), q, atol=0.05, rtol=0)
-        assert_close(policy(states).softmax(1), exact, atol=0.02, rtol=0)
+        assert_close(learner.actor(states).softmax(1), exact, atol=0.02, rtol=0)
+
+
+def test_an_input_that_is_mostly_zero_is_scaled_by_its_size_when_it_is_not():
+    torch.manual_seed(0)
+    obs = torch.randn(4096, 3) * torch.tensor([1e-3, 50, 0])
+    obs[:, 1] *= torch.rand(4096) < 0.1
+    normalizer, nonzero = NetworkPolicy(3, [2]).normalizer, torch.ones(3)
+    for rows in obs.split(256):
+        normalizer.update_sparse(rows, nonzero)
+    assert normalizer.std.tolist() == pytest.approx([1e-3, 50, 0], rel=0.1)
+
+
+def test_a_warm_start_from_a_policy_alone_is_kept(tmp_path):
+    train(env=dial, out=tmp_path / "first", **SMALL | {"steps": 1024, "eval_every": 1024})
+    gentle = SMALL | {"steps": 768, "policy_lr": 1e-9}
+    train(env=dial, out=tmp_path / "next", init_from=str(tmp_path / "first/best.pt"), **gentle)
+    assert load_policy(tmp_path / "next").predict([[0], [1]]).ravel() == pytest.approx(
+        [10, 15], abs=1
+    )
 
 
 def dial(**parts):

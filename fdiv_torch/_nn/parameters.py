@@ -21,9 +21,11 @@ def assign(parameters: list[nn.Parameter], vector: Tensor) -> None:
 
 @torch.no_grad()
 def follow(slow: nn.Module, fast: nn.Module, rate: float) -> None:
-    """Polyak averaging."""
+    """Polyak averaging. Buffers, such as those of batch norm, are copied."""
     for behind, ahead in zip(slow.parameters(), fast.parameters(), strict=True):
         behind.lerp_(ahead, rate)
+    for name, buffer in fast.named_buffers():
+        slow.get_buffer(name).copy_(buffer)
 
 
 def gradient(loss: Tensor, parameters: list[nn.Parameter]) -> Tensor:

@@ -74,7 +74,7 @@ class Settings(BaseModel):
     replay_size: Annotated[Whole, Field(ge=16)] | None = None
     """Rows in the buffer. By default a million, or what fits in a quarter of the memory."""
     updates_per_step: Annotated[Positive, Field(le=1000)] | None = None
-    """Updates from the buffer for each step. By default 1 at first, falling to 0.25."""
+    """Updates from the buffer for each step. By default 1 at first, falling to 0.5."""
 
     def gradient_steps(self, usual: int, rows: int) -> int:
         """`usual` for every `iteration_steps` rows, and no fewer for a short batch."""
@@ -136,7 +136,7 @@ PAPER |= {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr
 PAPER["entropy_bonus"] = 0.01
 TABLE = {"iteration_steps": 500, "td_lambda": "off", "growth": 8}
 REPLAY: dict[str, Any] = {"method": "replay", "iteration_steps": 64, "growth": 1, "bound": 0.5}
-REPLAY |= {"minibatch": 128, "critic_lr": 0.001, "policy_lr": 0.001}
+REPLAY |= {"minibatch": 128, "critic_lr": 0.002, "policy_lr": 0.001}
 LOG = {"bound": None, "gamma": 0.997, "critic_lr": 0.005, "policy_lr": 0.003}
 # A convolution makes each gradient step dear, and its many features soon silence a policy.
 PICTURES: dict[str, Any] = {"growth": 3, "entropy_bonus": 0.04}

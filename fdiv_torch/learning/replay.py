@@ -23,27 +23,27 @@ from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.models.ensembles import Ensemble
 from fdiv_torch.transitions import Transitions
 
-_STEPS = 16  # Of Q on one draw from the buffer. The policy takes half as many.
-_N_STEPS = 3
-_TAU = 0.01  # Of the target network and the slow policy, at each step.
+_STEPS = 16  # Of Q on one draw from the buffer. The actor takes half as many.
+_N_STEPS = 2  # With one, Hopper is slow. With more, the actions of old policies mislead Q.
+_TAU, _POLICY_TAU = 0.02, 0.004  # Of the target network and of the slow policy, at each step.
 _LEAST_ROWS = 256  # Before the first update.
 # By default there is an update for each step at first, when rows are scarcest, and later fewer.
-_SCARCE_ROWS, _LATE_RATIO = 5000, 0.25
+_SCARCE_ROWS, _LATE_RATIO = 20_000, 0.5
 _MOST_FOR_A_LOG = 3000  # Updates for rows that the policy did not play.
 # The logarithms of η and of the entropy's weight move at these rates, from these first values. If
 # the entropy falls any faster, Hopper settles on a dive.
 _ETA_RATE, _ENTROPY_RATE = 0.003, 0.001
-_FIRST_ETA, _FIRST_ENTROPY_WEIGHT = 0.03, 0.2
+_FIRST_ETA, _FIRST_ENTROPY_WEIGHT = 0.03, 0.1
 _CHOICE_UNIT = 0.25  # The lack of entropy that moves its weight at the full rate; 1 for a real.
 _METRICS = "dual", "policy_loss", "entropy", "policy_divergence", "eta"
 
 
 class ReplayLearner(BaseLearner):
-    """Fits twin Q networks to a replay buffer, and the policy to Q.
+    """Fits twin Q networks to a replay buffer, and an actor to Q. `policy` is its slow copy.
 
-    The policy maximises E Q + τ·entropy - η·D_f(π ‖ its slow copy). The multiplier η holds that
-    divergence at or under `bound`, and τ holds the entropy at a target. Pass `update` about
-    `batch_size` new rows at a time.
+    The actor maximises E Q + τ·entropy - η·D_f(actor ‖ policy). The multiplier η holds that
+    divergence at or under `bound`, and τ holds the entropy at a target. Play with `policy`, which
+    averages out the actor's noise. Pass `update` about `batch_size` new rows at a time.
 
     Args:
         policy: of one discrete choice, or else of reals alone and `squashed`. Q takes its shape.
@@ -57,6 +57,7 @@ class ReplayLearner(BaseLearner):
 
     updates: Tensor
     owed: Tensor
+    nonzero: Tensor
     log_eta: Tensor
     log_entropy_weight: Tensor
 
@@ -68,10 +69,12 @@ class ReplayLearner(BaseLearner):
         if settings.gamma == 1:
             raise ValueError("replay needs gamma below 1")
         self._warn_of_unused("this learner has a replay buffer", *NOT_FOR_REPLAY)
-        self.policy, self.slow_policy = policy, copy.deepcopy(policy).requires_grad_(False)
+        self.policy, self.actor = policy, copy.deepcopy(policy)
+        self.actor.normalizer = normalizer = policy.normalizer
+        self.register_buffer("nonzero", normalizer and torch.ones_like(normalizer.std))
         twins = Ensemble.like(policy, 2, policy.reals, sum(policy.choices) or 1, shared=True)
         self.q = QFit(twins, settings.critic_lr)
-        self.optimizer = ClippedAdam(trained(policy), settings.policy_lr)
+        self.optimizer = ClippedAdam(trained(self.actor), settings.policy_lr)
         self.buffer = ReplayBuffer(settings.replay_size or DEFAULT_REPLAY_SIZE)
         self._actions = (RealActions if policy.squashed else DiscreteActions)(self.q, self.div)
         self.register_buffer("updates", torch.tensor(0))
@@ -96,6 +99,8 @@ class ReplayLearner(BaseLearner):
             generator: draws the minibatches and the noise. By default PyTorch's own does.
         """
         self._store(batch, mask, next_mask)
+        if not self.updates:  # The policy may have been given weights since `__init__`.
+            follow(self.actor, self.policy, 1)
         ratio = min(max(_SCARCE_ROWS / int(self.seen + len(batch)), _LATE_RATIO), 1)
         self.owed += len(batch) * (self.settings.updates_per_step or ratio)
         self.seen += len(batch)
@@ -115,13 +120,13 @@ class ReplayLearner(BaseLearner):
 
     @torch.enable_grad()
     def _learn(self, steps: int, generator: torch.Generator | None) -> Metrics:
-        """`steps` updates of Q, then half as many of the policy, on one draw from the buffer."""
-        policy, actions, settings = self.policy, self._actions, self.settings
+        """`steps` updates of Q, then half as many of the actor, on one draw from the buffer."""
+        actor, actions, settings = self.actor, self._actions, self.settings
         size, weight = settings.minibatch, math.exp(self.log_entropy_weight)
 
-        # The critic: n-step returns, which go on with the policy's own actions.
+        # The critic: n-step returns, which go on with the actor's own actions.
         def next_value(sample: Sample) -> Tensor:
-            then = policy.given(sample.next_obs, self._mask(sample.last))
+            then = actor.given(sample.next_obs, self._mask(sample.last))
             return actions.value(sample.next_obs, then, weight * float(self.q.scale), generator)
 
         sample, _ = self.q.fit(partial(self._sample, generator), next_value, steps, size, _TAU)
@@ -132,8 +137,8 @@ class ReplayLearner(BaseLearner):
         for obs, rows in in_turn(size, sample.obs, sample.rows[: steps // 2 * size]):
             mask = self._mask(rows)
             with torch.no_grad():
-                slow = self.slow_policy.given(obs, mask)
-            loss, *means = actions.terms(obs, policy.given(obs, mask), slow, eta, weight, generator)
+                slow = self.policy.given(obs, mask)
+            loss, *means = actions.terms(obs, actor.given(obs, mask), slow, eta, weight, generator)
             self.optimizer.step(gradient(loss, self.optimizer.moved))
             sums += torch.stack(means).detach()
         entropy, target_entropy, moved = (sums / (steps // 2)).tolist()
@@ -141,11 +146,11 @@ class ReplayLearner(BaseLearner):
             raise RunError("the policy network overflowed: lower policy_lr")
 
         # The multipliers, by dual ascent, and the slow copy.
-        lacking = (target_entropy - entropy) / (policy.reals or _CHOICE_UNIT)
+        lacking = (target_entropy - entropy) / (actor.reals or _CHOICE_UNIT)
         _ascend(self.log_entropy_weight, _ENTROPY_RATE * steps, lacking)
         if settings.bound is not None:
             _ascend(self.log_eta, _ETA_RATE * steps, moved / settings.bound - 1)
-        follow(self.slow_policy, policy, 1 - (1 - _TAU) ** steps)
+        follow(self.policy, actor, 1 - (1 - _POLICY_TAU) ** steps)
         self.updates += steps
         values = self.q.td_error**2, loss.item(), entropy, moved, eta * scale
         return dict(zip(_METRICS, values, strict=True))
@@ -165,7 +170,7 @@ class ReplayLearner(BaseLearner):
         if self.policy.squashed and float(batch.action.abs().max()) > 1.001:
             raise ValueError("real actions must lie in [-1, 1], as the policy gives them")
         if self.policy.normalizer is not None:
-            self.policy.normalizer.update(each(self._to_device, batch.obs))
+            self.policy.normalizer.update_sparse(each(self._to_device, batch.obs), self.nonzero)
         masks = (m if m is None else torch.as_tensor(m).cpu() != 0 for m in (mask, next_mask))
         batch = self._clip_rewards(batch)
         self.buffer.add(batch if batch.reward.device.type == "cpu" else batch.to("cpu"), *masks)

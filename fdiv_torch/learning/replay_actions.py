@@ -33,8 +33,8 @@ class DiscreteActions(NamedTuple):
     div: FDivergence
 
     def value(self, obs: Obs, policy: Any, weight: float, generator: object) -> Tensor:
-        """(N,) the lower twin of the target network."""
-        return (self.q(obs, target=True) * policy.log_probs.exp()).sum(2).amin(0)
+        """(N,) by the target network."""
+        return _cautious((self.q(obs, target=True) * policy.log_probs.exp()).sum(2))
 
     def terms(
         self, obs: Obs, policy: Any, slow: Any, eta: float, weight: float, generator: object
@@ -63,9 +63,9 @@ class RealActions(NamedTuple):
     def value(
         self, obs: Obs, policy: Any, weight: float, generator: torch.Generator | None
     ) -> Tensor:
-        """(N,) the lower twin of the target network, and the entropy's bonus."""
+        """(N,) by the target network, with the entropy's bonus."""
         drawn, density = policy.rsample(_noise(policy.mean, generator))
-        lower = self.q(obs, drawn.tanh(), target=True)[..., 0].amin(0)
+        lower = _cautious(self.q(obs, drawn.tanh(), target=True)[..., 0])
         return lower + weight * (log_tanh_slope(drawn) - density)
 
     def terms(
@@ -77,9 +77,9 @@ class RealActions(NamedTuple):
         weight: float,
         generator: torch.Generator | None,
     ) -> Terms:
-        """The gradient flows through one drawn action in each state."""
+        """The gradient flows through one drawn action in each state, and the lower twin."""
         drawn, density = policy.rsample(_noise(policy.mean, generator))
-        value = self.q.net(obs, drawn.tanh()).mean()
+        value = self.q.net(obs, drawn.tanh()).amin(0).mean()
         entropy = (log_tanh_slope(drawn) - density).mean()
         # D_f = E f(ρ)/ρ under the new policy. Taking the tangent off f changes only the noise.
         log_ratio = density - slow.normal_log_prob(drawn)
@@ -89,6 +89,11 @@ class RealActions(NamedTuple):
         moved = (moved + (log_ratio - inside).relu()).mean()
         target = entropy.new_tensor(_REAL_ENTROPY * drawn.shape[1])
         return Terms(eta * moved - value - weight * entropy, entropy, target, moved)
+
+
+def _cautious(twins: Tensor) -> Tensor:
+    """Halfway from their mean to the lower one, whose bias alone would discourage exploring."""
+    return twins.mean(0).lerp(twins.amin(0), 0.5)
 
 
 def _noise(like: Tensor, generator: torch.Generator | None) -> Tensor:

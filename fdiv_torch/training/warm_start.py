@@ -17,7 +17,7 @@ _TASK = "env", "env_kwargs", "wrappers"
 # Of a learner: the value function, and how gently a policy that is this far on should move.
 _LEARNED = (
     *("algorithm.critic.dual.value_net.", "algorithm.critic.largest_reward"),
-    *("algorithm.lr_scale", "largest_reward", "q.", "slow_policy.", "log_e"),
+    *("algorithm.lr_scale", "largest_reward", "q.", "nonzero", "log_e"),
 )
 _COUNTED = "counts.", "value", "legal"  # A table's model of its task.
 _SETTLED = 100_000  # The rows that a policy counts as having seen, if its file does not say.
