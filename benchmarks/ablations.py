@@ -1,6 +1,7 @@
 """What each heuristic of the online learners is worth: the same seeds, with it switched off."""
 
 import math
+import sys
 import tempfile
 import warnings
 from contextlib import ExitStack
@@ -15,10 +16,17 @@ from benchmarks.results import Run, column, grid, measure
 from fdiv_torch.training import evaluate, train
 
 SEEDS = range(40, 45)
-STEPS = {"CartPole-v1": 50_000, "HalfCheetah-v5": 100_000, "MountainCarContinuous-v0": 50_000}
-STEPS |= {"benchmarks/Lottery-v0": 60_000, "benchmarks/Stake-v0": 60_000, "Taxi-v4": 100_000}
-STEPS |= {"benchmarks/Dial-v0": 20_000, "benchmarks/Fine-v0": 20_000, "benchmarks/Arms-v0": 20_000}
-STEPS |= {"MountainCar-v0": 60_000}
+TASKS: dict[str, dict[str, Any]] = {
+    "CartPole-v1": {"steps": 50_000},
+    "Hopper-v5": {"steps": 250_000},
+    "Ant-v5": {"steps": 250_000},
+    "MountainCarContinuous-v0": {"steps": 50_000},
+    "Taxi-v4": {"steps": 100_000},
+    "benchmarks/Lottery-v0": {"steps": 30_000, "bound": 2, "policy_steps": 20},
+    "benchmarks/Dial-v0": {"steps": 20_000},
+    "benchmarks/Fine-v0": {"steps": 20_000},
+    "benchmarks/Arms-v0": {"steps": 20_000},
+}
 
 
 def uncentred(critic: Any, batch: Any) -> Any:
@@ -27,17 +35,21 @@ def uncentred(critic: Any, batch: Any) -> Any:
 
 # The task where it should matter, and what switches it off: a setting, or a name in `learning`.
 OFF: dict[str, tuple[str, dict[str, Any]]] = {
-    "trust region": ("HalfCheetah-v5", {"on_policy._TRUST_REGION": math.inf}),
-    "larger batches for many actions": ("HalfCheetah-v5", {"learner._MOST_FOR_ACTIONS": 1}),
+    "trust region": ("Hopper-v5", {"on_policy._TRUST_REGION": math.inf}),
+    "larger batches for many actions": ("Ant-v5", {"learner._MOST_FOR_ACTIONS": 1}),
     "σ's longer step": ("benchmarks/Dial-v0", {"actors._LOG_STD_RATE": 1}),
     "σ's floor": ("MountainCarContinuous-v0", {"actors._EXPLORING_STEPS": 1}),
-    "growing batches": ("benchmarks/Stake-v0", {"growth": 1}),
+    "growing batches": ("Hopper-v5", {"growth": 1}),
     "cap on the ratio": ("benchmarks/Lottery-v0", {"on_policy._HIGHEST_LOG_RATIO": math.inf}),
     "eventless batches": ("CartPole-v1", {"on_policy._is_eventless": lambda batch: False}),
     "the critic's own bound": ("CartPole-v1", {"critic_network._FITTING_BOUND": 0.2}),
     "centring v": ("CartPole-v1", {"critic_network.NetworkCritic._centred": uncentred}),
     "shrinking v": ("benchmarks/Fine-v0", {"critic_network._shrink": lambda *given: None}),
-    "entropy bonus": ("MountainCar-v0", {"entropy_bonus": 0}),
+    "dropping v's level": (
+        "benchmarks/Fine-v0",
+        {"critic_network._drop_level": lambda *given: None},
+    ),
+    "entropy bonus": ("benchmarks/Fine-v0", {"entropy_bonus": 0}),
     "a table's bonus": ("Taxi-v4", {"tabular._bonus": lambda *given: 0}),
     "a table's mixing": ("benchmarks/Arms-v0", {"tabular._MIXING": 0}),
 }
@@ -52,7 +64,7 @@ def learn(task: str, without: str, seed: int) -> Run:
         for name in (name for name in changes if "." in name):
             stack.enter_context(patch(f"fdiv_torch.learning.{name}", changes[name]))
         settings = {key: value for key, value in changes.items() if "." not in key}
-        options = {"steps": STEPS[task], "seed": seed, "out": out, "progress": False}
+        options = TASKS[task] | {"seed": seed, "out": out, "progress": False}
         train(env=task, callback=rows.append, **options, **settings)
         final = evaluate(out, 300 if "/" in task else 10)["mean_return"]
     steps, returns = np.array([(row["env_steps"], row["mean_return"]) for row in rows]).T
@@ -68,7 +80,8 @@ def shown(values: list[float]) -> str:
 
 
 if __name__ == "__main__":
-    for name, (task, _) in OFF.items():
+    for name in sys.argv[1:] or OFF:
+        task = OFF[name][0]
         runs = measure("ablations", learn, grid(task=[task], without=["", name], seed=SEEDS))
         for key in ("training", "final"):
             both = (shown(column(runs, key, without=without)) for without in ("", name))

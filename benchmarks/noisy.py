@@ -54,10 +54,10 @@ class Trap(Task):
 
 
 class Fine(Trap):
-    """`Trap`, with a fine of 100,000."""
+    """`Trap`, with a fine of a billion."""
 
     def pay(self, action: Any) -> float:
-        return -1e5 if action == 2 else super().pay(action)
+        return -1e9 if action == 2 else super().pay(action)
 
 
 class Dial(Task):

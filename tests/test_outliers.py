@@ -53,6 +53,17 @@ def test_a_lever_with_a_huge_fine(fine, ends, tmp_path):
     assert learns(Crash, tmp_path, 30_000)
 
 
+def test_a_huge_fine_where_no_episode_terminates(tmp_path):
+    class Endless(Levers):
+        action_space = spaces.Discrete(4)
+
+        def step(self, action):
+            obs, reward, over, *_ = super().step(action)
+            return obs, -1e9 if action == 3 else reward, False, over, {}
+
+    assert learns(Endless, tmp_path, 30_000)
+
+
 @pytest.mark.parametrize(
     ("size", "moments"), [(5e6, (10, 100, 300)), (-1e12, range(0, 500, 25)), (1e4, (0, 600, 1200))]
 )

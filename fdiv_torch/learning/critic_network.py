@@ -47,7 +47,9 @@ class NetworkCritic(Critic):
         steps = settings.gradient_steps(settings.critic_steps, len(batch))
         dual, optimizer, net = self.dual, self.optimizer, self.dual.value_net
         assert isinstance(net, ScaledValue)
-        fitted = dual.with_targets(self.memory.for_value(batch))
+        fitted = self.memory.for_value(batch)
+        _drop_level(net, fitted, settings.gamma)
+        fitted = dual.with_targets(fitted)
         target = targets(dual, fitted)
         if fitted.target is not None:
             _shrink(net, fitted.obs, target)
@@ -85,6 +87,16 @@ def follow_scale(net: ScaledValue, target: Tensor) -> None:
     std, mean = map(float, torch.std_mean(target.double(), correction=0))
     if 1e-35 < (spread := max(std, 1e-3 * abs(mean))) < math.inf:
         net.rescale(mean, spread)
+
+
+@torch.no_grad()
+def _drop_level(net: ScaledValue, batch: Transitions, gamma: float) -> None:
+    """Forget a mean value that is far beyond the batch's rewards, as after a huge fine.
+
+    Where no episode terminates it would fade only by γ, and drown the advantages until then.
+    """
+    if 0 < FAR * batch.reward.abs().max() < (1 - gamma) * net.shift.abs():
+        net.shift.sub_(state_values(net, batch.obs).mean())
 
 
 @torch.no_grad()

@@ -8,19 +8,18 @@ from fdiv_torch.learning.held_out.rows import Rows
 from fdiv_torch.learning.q.n_step import END
 
 _MOST_CELLS = 2 * 10**7  # States times the steps of the longest episode.
-_MADE_UP_ROWS = (
-    0.5  # Of the log's own choice, in each pair. Else one row could make an endless loop.
-)
+# Of the log's own choice, in each pair. Else one row could make an endless loop.
+_MADE_UP_ROWS = 0.5
 _NEGLIGIBLE = 1e-6  # A share of episodes that are still going.
 
 
 def episode_gain(
-    model: CountedModel, rows: Rows, actions: Tensor, shrunk: bool = False
+    model: CountedModel, rows: Rows, actions: Tensor
 ) -> tuple[float, float, float] | None:
     """Of taking the (S,) `actions`, over the log's own policy. Returns are not discounted.
 
     Episodes start, and meet time limits, as the log's do. An action that the model has seldom seen
-    counts partly as the log's own choice, and more so if `shrunk`.
+    counts partly as the log's own choice.
 
     Returns:
         The gain, its variance by the influence of each episode, and the share of the policy's
@@ -37,7 +36,7 @@ def episode_gain(
         actions[:, None] == torch.arange(model.prior.shape[1], device=actions.device)
     ).double()
     trust = model.counts.tries / (model.counts.tries + _MADE_UP_ROWS)
-    policy = model.followed(chosen, model.trust.minimum(trust) if shrunk else trust)
+    policy = model.followed(chosen, trust)
     (new, visits, own), (old, _, usual) = (
         _returns(model, p, start, going) for p in (policy, model.prior)
     )

@@ -64,11 +64,7 @@ class EpisodeTable:
             )
         reach = WIDTH * math.sqrt(variance / len(found))
         # The final policy learned from twice the rows. Its own, kind model bounds what that adds.
-        hoped = (
-            gain
-            if actions is not None
-            else (episode_gain(whole, rows, own, shrunk=True) or [gain])[0]
-        )
+        hoped = gain if actions is not None else (episode_gain(whole, rows, own) or [gain])[0]
         firsts = rows.weight[rows.firsts()].sum()
         log_value = float((rows.weight * rows.reward).sum() / firsts)
         return estimate(log_value, gain, gain - reach, max(gain, hoped) + reach)
