@@ -26,22 +26,16 @@ def private_ray(tmp_path, monkeypatch):
 
 
 def test_one_worker_two_and_ray_agree(tmp_path, private_ray):
-    results = []
+    results, config = [], {"env": "CartPole-v1", "method": "replay", "hidden": [8]}
     for name, where in {"one": {"jobs": 1}, "two": {"jobs": 2}, "ray": {"ray": "local"}}.items():
-        runs = sweep("cartpole", [0, 1], [0, 1], out=tmp_path / name, steps=1024, **where)
+        runs = sweep(config, [0, 1], [0, 1], out=tmp_path / name, steps=384, **where)
         results.append([untimed(run["out"]) for run in runs])
         results[-1] += [rows_of(tmp_path / name / "results.csv")]
         assert load_policy(runs[0]["out"]).act([0, 0, 0, 0]) in (0, 1)
     assert results[0] == results[1] == results[2]
     assert results[0][0] != results[0][1] != results[0][3]
-
-
-def test_a_replay_buffer_comes_back_from_ray(tmp_path, private_ray):
-    out = tmp_path / "sweep"
-    (run,) = sweep(
-        {"env": "CartPole-v1"}, [1], [0], out=out, ray="local", method="replay", steps=64
-    )
-    assert train(out=run["out"], resume=True, steps=128, progress=False)["env_steps"] == 128
+    # The replay buffer came back from Ray too.
+    assert train(out=runs[0]["out"], resume=True, steps=512, progress=False)["env_steps"] == 512
 
 
 def test_a_second_sweep_does_only_what_is_missing(tmp_path, capsys):

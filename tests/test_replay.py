@@ -180,3 +180,21 @@ def test_what_replay_cannot_do_is_refused_before_it_begins(settings, cause, tmp_
     with pytest.raises(RunError, match=cause):
         train(out=tmp_path / "run", **SMALL | {"env": GUESS} | settings)
     assert not (tmp_path / "run").exists()
+
+
+def fitted_to_noise(noise):
+    """Q's error on a buffer of one-step episodes, and the share of uniform actions."""
+    torch.manual_seed(0)
+    obs, action = torch.rand(512, 2) * 2 - 1, torch.rand(512, 1) * 2 - 1
+    signal, over = obs[:, 0] * action[:, 0], torch.ones(512, dtype=torch.bool)
+    learner = ReplayLearner(NetworkPolicy(2, reals=1, hidden=(64, 64), squashed=True))
+    learner.update(Transitions(obs, action, signal + noise * torch.randn(512), obs, over))
+    fitted = learner.q(learner.policy.normalizer(obs), action).mean(0)[:, 0].detach()
+    return (fitted - signal).std(), learner.policy.epsilon
+
+
+def test_noisy_rewards_smooth_q_and_widen_the_search(monkeypatch):
+    (error, epsilon), (noisy_error, noisy_epsilon) = fitted_to_noise(0), fitted_to_noise(3)
+    assert error < 0.05 and epsilon < 0.01 and noisy_epsilon > 0.3
+    monkeypatch.setattr(replay, "_MOST_WEIGHT_DECAY", 0)
+    assert noisy_error < 0.8 * fitted_to_noise(3)[0]

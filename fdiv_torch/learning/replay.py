@@ -34,6 +34,10 @@ _MOST_FOR_A_LOG = 3000  # Updates for rows that the policy did not play.
 # the entropy falls any faster, Hopper settles on a dive.
 _ETA_RATE, _ENTROPY_RATE = 0.003, 0.001
 _FIRST_ETA, _FIRST_ENTROPY_WEIGHT = 0.03, 0.1
+# Where the targets are mostly noise, Q fits bumps to it, and an unlucky action is never tried
+# again. So Q's first layer has weight decay, and some real actions are uniform. Both rise to these
+# as Q explains less of its targets.
+_MOST_WEIGHT_DECAY, _MOST_EPSILON = 0.01, 0.75
 _CHOICE_UNIT = 0.25  # The lack of entropy that moves its weight at the full rate; 1 for a real.
 _METRICS = "dual", "policy_loss", "entropy", "policy_divergence", "eta"
 
@@ -42,8 +46,10 @@ class ReplayLearner(BaseLearner):
     """Fits twin Q networks to a replay buffer, and an actor to Q. `policy` is its slow copy.
 
     The actor maximises E Q + τ·entropy - η·D_f(actor ‖ policy). The multiplier η holds that
-    divergence at or under `bound`, and τ holds the entropy at a target. Play with `policy`, which
-    averages out the actor's noise. Pass `update` about `batch_size` new rows at a time.
+    divergence at or under `bound` for each number in an action, and τ holds the entropy at a
+    target. Play with `policy`, which averages out the actor's noise.
+
+    Pass `update` about `batch_size` new rows at a time.
 
     Args:
         policy: of one discrete choice, or else of reals alone and `squashed`. Q takes its shape.
@@ -71,7 +77,8 @@ class ReplayLearner(BaseLearner):
         self._warn_of_unused("this learner has a replay buffer", *NOT_FOR_REPLAY)
         self.policy, self.actor = policy, copy.deepcopy(policy)
         self.actor.normalizer = normalizer = policy.normalizer
-        self.register_buffer("nonzero", normalizer and torch.ones_like(normalizer.std))
+        nonzero = None if normalizer is None else torch.ones_like(normalizer.std)
+        self.register_buffer("nonzero", nonzero)
         twins = Ensemble.like(policy, 2, policy.reals, sum(policy.choices) or 1, shared=True)
         self.q = QFit(twins, settings.critic_lr)
         self.optimizer = ClippedAdam(trained(self.actor), settings.policy_lr)
@@ -130,6 +137,8 @@ class ReplayLearner(BaseLearner):
             return actions.value(sample.next_obs, then, weight * float(self.q.scale), generator)
 
         sample, _ = self.q.fit(partial(self._sample, generator), next_value, steps, size, _TAU)
+        noise = min(float(self.q.loss), 1) ** 2
+        self.q.net.weights[0].detach().mul_(1 - _MOST_WEIGHT_DECAY * steps * noise)
 
         # The actor: the primal (4), with the slow copy as the old policy.
         scale, sums = float(self.q.scale), self.q.scale.new_zeros(3)
@@ -149,7 +158,10 @@ class ReplayLearner(BaseLearner):
         lacking = (target_entropy - entropy) / (actor.reals or _CHOICE_UNIT)
         _ascend(self.log_entropy_weight, _ENTROPY_RATE * steps, lacking)
         if settings.bound is not None:
-            _ascend(self.log_eta, _ETA_RATE * steps, moved / settings.bound - 1)
+            limit = settings.bound * (actor.reals or 1)
+            _ascend(self.log_eta, _ETA_RATE * steps, moved / limit - 1)
+        if actor.squashed:
+            actor.epsilon.fill_(_MOST_EPSILON * noise)
         follow(self.policy, actor, 1 - (1 - _POLICY_TAU) ** steps)
         self.updates += steps
         values = self.q.td_error**2, loss.item(), entropy, moved, eta * scale

@@ -67,18 +67,26 @@ class Gaussian:
 
 
 class SquashedGaussian:
-    """tanh of independent normals, from (N, D) means and log standard deviations, as in SAC."""
+    """tanh of independent normals, from (N, D) means and log standard deviations, as in SAC.
 
-    def __init__(self, mean: Tensor, log_std: Tensor) -> None:
-        self.mean, self.log_std = mean, log_std
+    With probability `epsilon` the action is uniform instead, in `sample` and `log_prob` alone.
+    """
+
+    def __init__(self, mean: Tensor, log_std: Tensor, epsilon: Tensor) -> None:
+        self.mean, self.log_std, self.epsilon = mean, log_std, epsilon
 
     @property
     def mode(self) -> Tensor:
         return self.mean.tanh()
 
     def sample(self, rng: np.random.Generator | None = None) -> Tensor:
-        noise = torch.from_numpy(_stream(rng).standard_normal(self.mean.shape)).to(self.mean)
-        return self.mean.addcmul(self.log_std.exp(), noise).tanh().detach()
+        rng, shape = _stream(rng), self.mean.shape
+        noise = torch.from_numpy(rng.standard_normal(shape)).to(self.mean)
+        action = self.mean.addcmul(self.log_std.exp(), noise).tanh().detach()
+        if (uniform := rng.random(len(action)) < float(self.epsilon)).any():
+            drawn = torch.from_numpy(rng.uniform(-1, 1, shape)[uniform])
+            action[torch.from_numpy(uniform)] = drawn.to(action)
+        return action
 
     def rsample(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """From standard normal `noise` to the value before tanh, and its normal log density."""
@@ -92,7 +100,9 @@ class SquashedGaussian:
 
     def log_prob(self, action: Tensor) -> Tensor:
         unsquashed = action.clamp(-1 + 1e-6, 1 - 1e-6).atanh()
-        return self.normal_log_prob(unsquashed) - log_tanh_slope(unsquashed)
+        own = self.normal_log_prob(unsquashed) - log_tanh_slope(unsquashed)
+        uniform = self.epsilon.log() - action.shape[1] * math.log(2)
+        return torch.logaddexp(own + (-self.epsilon).log1p(), uniform)
 
 
 def log_tanh_slope(x: Tensor) -> Tensor:

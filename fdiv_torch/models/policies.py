@@ -51,11 +51,13 @@ class NetworkPolicy(nn.Module):
         hidden, activation: of the layers.
         encoder: a module between the normalizer and the layers.
         squashed: for reals alone, in `ReplayLearner`. They go through tanh, into (-1, 1), and each
-            state has its own `log_std`, from as many more outputs.
+            state has its own `log_std`, from as many more outputs. A share `epsilon` of the
+            draws is uniform; the learner sets it.
         normalizer: by default a new one, or none with an `encoder`.
     """
 
     log_std: nn.Parameter | None
+    epsilon: Tensor
 
     def __init__(
         self,
@@ -80,6 +82,7 @@ class NetworkPolicy(nn.Module):
         self.layers = mlp(inputs, hidden, sum(choices) + reals * (1 + squashed), activation)
         shared = nn.Parameter(torch.zeros(reals)) if reals and not squashed else None
         self.register_parameter("log_std", shared)
+        self.register_buffer("epsilon", torch.tensor(0.0) if squashed else None)
 
     def forward(self, obs: Obs) -> Tensor:
         return self.outputs(self._normalized(obs))
@@ -104,7 +107,8 @@ class NetworkPolicy(nn.Module):
     def _distribution(self, outputs: Tensor, mask: Tensor | None) -> Distribution:
         if self.squashed:
             mean, spread = outputs.chunk(2, 1)  # At first σ is 0.6, and actions are near uniform.
-            return SquashedGaussian(mean, (spread + 1.5).sigmoid() * 5.5 - 5)
+            log_std = (spread + 1.5).sigmoid() * 5.5 - 5
+            return SquashedGaussian(mean, log_std, self.epsilon)
         if self.log_std is None and len(self.choices) == 1:
             return Categorical(outputs, mask)
         if self.log_std is not None and not self.choices:
