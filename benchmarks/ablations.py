@@ -19,7 +19,6 @@ SEEDS = range(40, 45)
 TASKS: dict[str, dict[str, Any]] = {
     "CartPole-v1": {"steps": 50_000},
     "Hopper-v5": {"steps": 250_000},
-    "Ant-v5": {"steps": 250_000},
     "MountainCarContinuous-v0": {"steps": 50_000},
     "Taxi-v4": {"steps": 100_000},
     "benchmarks/Lottery-v0": {"steps": 30_000, "bound": 2, "policy_steps": 20},
@@ -36,7 +35,6 @@ def uncentred(critic: Any, batch: Any) -> Any:
 # The task where it should matter, and what switches it off: a setting, or a name in `learning`.
 OFF: dict[str, tuple[str, dict[str, Any]]] = {
     "trust region": ("Hopper-v5", {"on_policy._TRUST_REGION": math.inf}),
-    "larger batches for many actions": ("Ant-v5", {"learner._MOST_FOR_ACTIONS": 1}),
     "σ's longer step": ("benchmarks/Dial-v0", {"actors._LOG_STD_RATE": 1}),
     "σ's floor": ("MountainCarContinuous-v0", {"actors._EXPLORING_STEPS": 1}),
     "growing batches": ("Hopper-v5", {"growth": 1}),

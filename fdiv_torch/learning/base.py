@@ -35,7 +35,7 @@ class BaseLearner(nn.Module):
     @property
     def growth(self) -> float:
         """How many times larger than `iteration_steps` a batch should be by now."""
-        return min(max(int(self.seen) / _GROWTH_STEPS, self._least_growth()), self.settings.growth)
+        return min(max(int(self.seen) / _GROWTH_STEPS, 1.0), self.settings.growth)
 
     pace = growth  # Its released name.
 
@@ -43,9 +43,6 @@ class BaseLearner(nn.Module):
     def batch_size(self) -> int:
         """The number of rows that the next batch should have."""
         return round(self.settings.iteration_steps * self.growth)
-
-    def _least_growth(self) -> float:
-        return 1.0
 
     def _warn_of_unused(self, reason: str, *keys: str) -> None:
         """Name those of `keys` that the user has set, though this learner has no use for them."""

@@ -21,8 +21,6 @@ from fdiv_torch.models import LinearValue, NetworkPolicy, Normalizer, TablePolic
 from fdiv_torch.models.recurrent import Recurrent
 from fdiv_torch.transitions import Transitions
 
-_MOST_FOR_ACTIONS = 4  # The growth that many numbers in an action ask for from the start.
-
 
 class Learner(BaseLearner):
     """A critic that minimises `DualLoss`, and an actor that minimises `policy_loss`.
@@ -46,7 +44,6 @@ class Learner(BaseLearner):
     """
 
     lr_factor = 1.0
-    action_size: Tensor
     algorithm: OnPolicy | PaperNetwork | PaperTable
 
     def __init__(
@@ -86,16 +83,11 @@ class Learner(BaseLearner):
             actor = Actor(policy, normalizer, memory, self.div, self.settings)
             self.algorithm = (PaperNetwork if paper else OnPolicy)(actor, critic, self.settings)
         self._warn_of_unused("this learner has no replay buffer", *BUFFER)
-        self.register_buffer("action_size", torch.tensor(1))
 
     @property
     def dual(self) -> DualLoss:
         """The critic's loss."""
         return self.algorithm.critic.dual
-
-    def _least_growth(self) -> float:
-        """Each number in an action adds noise to what the others can learn from a batch."""
-        return min(max(int(self.action_size) - 2, 1), _MOST_FOR_ACTIONS)
 
     @torch.enable_grad()
     def update(
@@ -114,7 +106,6 @@ class Learner(BaseLearner):
         if batch.weight is not None:
             raise ValueError("batch must be the policy's own samples, with no weight")
         masks = () if mask is None else (torch.as_tensor(mask, device=batch.reward.device) != 0,)
-        self.action_size.fill_(batch.action[0].numel())
         metrics = self.algorithm.update(
             self._clip_rewards(batch), masks, self.lr_factor / self.growth, generator
         )
