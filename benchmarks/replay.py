@@ -4,8 +4,10 @@ import sys
 import tempfile
 import time
 from functools import cache, partial
+from pathlib import Path
 from statistics import geometric_mean, median
 from typing import Any
+from unittest.mock import patch
 
 import torch
 
@@ -13,6 +15,7 @@ from benchmarks import in_turn
 from benchmarks.learning import trained
 from benchmarks.logs import record
 from benchmarks.logs import trained as player
+from benchmarks.pictures import Noise
 from benchmarks.referee import Reached, Referee
 from benchmarks.results import Run, column, grid, measure, spread
 from benchmarks.tasks import MUJOCO
@@ -20,6 +23,7 @@ from fdiv_torch import Transitions
 from fdiv_torch.learning import ReplayLearner
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.training import train
+from fdiv_torch.training.replay import ReplayRun
 
 SEEDS = range(50, 53)
 STEPS = {"Pendulum-v1": 6000, "CartPole-v1": 20_000, "LunarLander-v3": 100_000}
@@ -157,7 +161,27 @@ def size() -> None:
     )
 
 
+def saved(task: str, steps: int) -> Run:
+    """The seconds of a whole run, and of its saves."""
+    save, spent = ReplayRun.save, []
+
+    def timed(run: ReplayRun, folder: Path) -> None:
+        start = time.perf_counter()
+        save(run, folder)
+        spent.append(time.perf_counter() - start)
+
+    with tempfile.TemporaryDirectory() as out, patch.object(ReplayRun, "save", timed):
+        env = Noise if task == "pictures" else task
+        summary = train(env=env, method="replay", steps=steps, out=out, progress=False)
+    return {"seconds": summary["seconds"], "saves": len(spent), "saving": sum(spent)}
+
+
+def saving() -> None:
+    cases = [{"task": "Hopper-v5", "steps": 16_000}, {"task": "pictures", "steps": 512}]
+    print(*measure("replay_saving", saved, cases, timed=True), sep="\n")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (returns, alphas, from_a_log, race, size)}
+    parts = {part.__name__: part for part in (returns, alphas, from_a_log, race, size, saving)}
     for name in sys.argv[1:] or parts:
         parts[name]()
