@@ -16,12 +16,17 @@ SEEDS = range(40, 45)
 TAXI = max(env_id for env_id in gym.registry if env_id.startswith("Taxi-"))
 
 
-def trained(episodes: int = 0, **settings: Any) -> Run:
-    """A run's steps, and its exact score or else the return of its likeliest actions."""
+def trained(episodes: int = 0, judged: dict | None = None, **settings: Any) -> Run:
+    """A run's steps, its exact score, and the return of its likeliest actions.
+
+    The environment that gives that return takes the arguments in `judged`.
+    """
     with tempfile.TemporaryDirectory() as out:
         summary = train(out=out, progress=False, **settings)
         found = {"taken": summary["env_steps"]} | {k: summary[k] for k in ["score"] if k in summary}
-        return found | ({"greedy": evaluate(out, episodes)["mean_return"]} if episodes else {})
+        if episodes:
+            found["greedy"] = evaluate(out, episodes, env_kwargs=judged)["mean_return"]
+        return found
 
 
 def tables() -> None:

@@ -40,8 +40,12 @@ class Stake(Task):
 
     action_space = spaces.Box(0, 1, (1,), np.float32)
 
+    def __init__(self, noise: float = 1.0) -> None:
+        self.noise = noise
+
     def pay(self, action: Any) -> float:
-        return np.clip(action[0], 0, 1) * (0.3 * self.state[0] + self.np_random.normal())
+        luck = self.noise * self.np_random.normal()
+        return np.clip(action[0], 0, 1) * (0.3 * self.state[0] + luck)
 
 
 class Trap(Task):

@@ -40,7 +40,8 @@ SAC = {
 
 def greedy(env: str, steps: int, seed: int, **settings: Any) -> Run:
     episodes = 2000 if "noisy" in env else 10 if env in MUJOCO else 30
-    return trained(episodes, env=env, steps=steps, seed=seed, method="replay", **settings)
+    judged = {"noise": 0} if "Stake" in env else None  # It has the same mean, with less error.
+    return trained(episodes, judged, env=env, steps=steps, seed=seed, method="replay", **settings)
 
 
 def returns() -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from fdiv_torch.config.hyperparameters import (
     BUFFER,
+    DISCRETE_REPLAY,
     LOG,
     ON_POLICY,
     PAPER,
@@ -22,6 +23,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "fourier": PAPER | {"iteration_steps": 1000, "gamma": 0.95},
     "paper": PAPER,
     "replay": REPLAY | {"hidden": (128, 128), "activation": "relu", "num_envs": 4},
+    "discrete replay": DISCRETE_REPLAY,
     "data": LOG | {"alpha": 2.0},
     "paper's table": {"iteration_steps": 2000, "bound": 0.2},
 }
@@ -31,7 +33,9 @@ _OFFLINE = "updates", *LOG_KEYS
 _ONLINE = "steps", "workers", "info_keys", *ON_POLICY
 
 
-def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> Config:
+def resolve(
+    settings: Mapping[str, Any], model: str, pictures: bool = False, discrete: bool = False
+) -> Config:
     """Fill in the defaults of `model`, and refuse settings that contradict each other."""
     given = {key: value for key, value in settings.items() if value is not None} | {"model": model}
     for_the_dual = given.keys() & {"solver", "unsampled"} or given.get("td_lambda", "off") != "off"
@@ -40,7 +44,7 @@ def resolve(settings: Mapping[str, Any], model: str, pictures: bool = False) -> 
     paper = given.get("method") == "paper"
     logged, replay = is_offline(given), given.get("method") == "replay"
     kinds = {"pictures": pictures and not (logged or replay), model: True, "paper": paper}
-    kinds |= {"replay": replay, "data": logged}
+    kinds |= {"replay": replay, "discrete replay": replay and discrete, "data": logged}
     kinds["paper's table"] = paper and model == "table"
     counting = model == "table" and not (paper or logged or "iteration_steps" in given)
     copies = _TABLE_COPIES if counting else Config.model_fields["num_envs"].default

@@ -135,8 +135,9 @@ PAPER: dict[str, Any] = {"bound": 0.1, "eta_floor": 0.1, "td_lambda": "off", "gr
 PAPER |= {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr": 0.003}
 PAPER["entropy_bonus"] = 0.01
 TABLE = {"iteration_steps": 500, "td_lambda": "off", "growth": 8}
-REPLAY: dict[str, Any] = {"method": "replay", "iteration_steps": 64, "growth": 1, "bound": 0.05}
+REPLAY: dict[str, Any] = {"method": "replay", "iteration_steps": 64, "growth": 1, "bound": 0.5}
 REPLAY |= {"minibatch": 128, "critic_lr": 0.002, "policy_lr": 0.001}
+DISCRETE_REPLAY = {"bound": 0.05}  # The step is exact there, and would follow each error of Q.
 LOG = {"bound": None, "gamma": 0.997, "critic_lr": 0.005, "policy_lr": 0.003}
 # A convolution makes each gradient step dear, and its many features soon silence a policy.
 PICTURES: dict[str, Any] = {"growth": 3, "entropy_bonus": 0.04}

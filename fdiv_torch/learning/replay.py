@@ -12,7 +12,13 @@ from fdiv_torch._math.trees import Obs, each
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import follow, gradient, trained
-from fdiv_torch.config.hyperparameters import DEFAULT_REPLAY_SIZE, NOT_FOR_REPLAY, REPLAY, Settings
+from fdiv_torch.config.hyperparameters import (
+    DEFAULT_REPLAY_SIZE,
+    DISCRETE_REPLAY,
+    NOT_FOR_REPLAY,
+    REPLAY,
+    Settings,
+)
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import BaseLearner, Metrics
@@ -46,8 +52,8 @@ class ReplayLearner(BaseLearner):
     """Fits twin Q networks to a replay buffer, and an actor to Q. `policy` is its slow copy.
 
     The actor maximises E Q + τ·entropy - η·D_f(actor ‖ policy). The multiplier η holds that
-    divergence at or under `bound` for each number in an action, and τ holds the entropy at a
-    target. Play with `policy`, which averages out the actor's noise.
+    divergence at or under `bound`, and τ holds the entropy at a target. Play with `policy`, which
+    averages out the actor's noise.
 
     Pass `update` about `batch_size` new rows at a time.
 
@@ -68,10 +74,11 @@ class ReplayLearner(BaseLearner):
     log_entropy_weight: Tensor
 
     def __init__(self, policy: NetworkPolicy, div: FDivergence | None = None, **given: Any) -> None:
-        super().__init__(div, settings := Settings.completed(given, REPLAY))
         network = isinstance(policy, NetworkPolicy)
         if not (network and (policy.squashed or (len(policy.choices), policy.reals) == (1, 0))):
             raise ValueError("policy must be a NetworkPolicy of one choice, or of squashed reals")
+        defaults = REPLAY if policy.squashed else REPLAY | DISCRETE_REPLAY
+        super().__init__(div, settings := Settings.completed(given, defaults))
         if settings.gamma == 1:
             raise ValueError("replay needs gamma below 1")
         self._warn_of_unused("this learner has a replay buffer", *NOT_FOR_REPLAY)
@@ -143,6 +150,11 @@ class ReplayLearner(BaseLearner):
         # The actor: the primal (4), with the slow copy as the old policy.
         scale, sums = float(self.q.scale), self.q.scale.new_zeros(3)
         eta = settings.eta / scale if settings.eta else math.exp(self.log_eta)
+        if actor.squashed and not settings.eta:
+            # No η can undo the noise of Adam's steps, and a large one drowns Q. So past its first
+            # value, the multiplier shortens the steps instead.
+            self.optimizer.lr = settings.policy_lr * min(_FIRST_ETA / eta, 1)
+            eta = min(eta, _FIRST_ETA)
         for obs, rows in in_turn(size, sample.obs, sample.rows[: steps // 2 * size]):
             mask = self._mask(rows)
             with torch.no_grad():
@@ -158,8 +170,7 @@ class ReplayLearner(BaseLearner):
         lacking = (target_entropy - entropy) / (actor.reals or _CHOICE_UNIT)
         _ascend(self.log_entropy_weight, _ENTROPY_RATE * steps, lacking)
         if settings.bound is not None:
-            limit = settings.bound * (actor.reals or 1)
-            _ascend(self.log_eta, _ETA_RATE * steps, moved / limit - 1)
+            _ascend(self.log_eta, _ETA_RATE * steps, moved / settings.bound - 1)
         if actor.squashed:
             actor.epsilon.fill_(_MOST_EPSILON * noise)
         follow(self.policy, actor, 1 - (1 - _POLICY_TAU) ** steps)

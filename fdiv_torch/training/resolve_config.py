@@ -45,7 +45,7 @@ def new_config(
         raise RunError("model table needs Discrete observations and actions: set model to mlp")
     parts = [part for _, part in simple_parts(both[0])]
     pictures = [p for p in parts if model == "mlp" and encoder != "flat" and is_picture(p)]
-    config = resolve(settings, model, bool(pictures))
+    config = resolve(settings, model, bool(pictures), not Actions(actions).reals)
     if model == "mlp" and encoder == "auto":
         _warn_of_flattening(parts)
     if config.method == "replay":
