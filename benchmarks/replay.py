@@ -25,7 +25,7 @@ from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.training import train
 from fdiv_torch.training.replay import ReplayRun
 
-SEEDS = range(50, 53)
+SEEDS = range(60, 63)
 STEPS = {"Pendulum-v1": 6000, "CartPole-v1": 20_000, "LunarLander-v3": 100_000}
 STEPS |= {f"benchmarks.noisy:benchmarks/{name}-v0": 30_000 for name in ("Lottery", "Stake")}
 STEPS |= dict.fromkeys(MUJOCO, 100_000)
@@ -63,7 +63,7 @@ def alphas() -> None:
     ]
     for env, steps in (("Pendulum-v1", 3000), ("CartPole-v1", 6000)):
         for change in changes:
-            cases = [case | change for case in grid(env=[env], steps=[steps], seed=range(50, 55))]
+            cases = [case | change for case in grid(env=[env], steps=[steps], seed=range(60, 65))]
             print(env, change, spread(column(measure("replay_alphas", greedy, cases), "greedy")))
 
 

@@ -214,7 +214,7 @@ def test_version_2_runs_act_resume_and_rerun(name, obs, action, tmp_path):
     ("name", "answer", "expected"),
     [
         ("v3_network", lambda policy: policy.act([1, 0, 0.5]), 0.07276075),
-        ("v3_replay", lambda policy: policy.act([1, 0, 0.5]), 0.26071954),
+        ("v3_replay", lambda policy: policy.act([1, 0, 0.5]), 0.14634193),
         ("v3_memory", lambda policy: policy.probs([0.1, 0, 0.1, 0]), 0.58),
         ("v3_table", lambda policy: policy.probs(3), 0.5003),
         ("v3_log", lambda policy: policy.act([1.0]), 565.18574),

@@ -198,3 +198,15 @@ def test_noisy_rewards_smooth_q_and_widen_the_search(monkeypatch):
     assert error < 0.05 and epsilon < 0.01 and noisy_epsilon > 0.3
     monkeypatch.setattr(replay, "_MOST_WEIGHT_DECAY", 0)
     assert noisy_error < 0.8 * fitted_to_noise(3)[0]
+
+
+def test_a_bound_below_adams_noise_holds_and_the_actor_still_learns():
+    torch.manual_seed(0)
+    policy, over = NetworkPolicy(2, reals=1, hidden=(16,), squashed=True), torch.ones(64) > 0
+    learner, moved = ReplayLearner(policy, bound=0.01, policy_lr=0.1, minibatch=32), []
+    for _ in range(60):
+        obs, action = torch.randn(64, 2), torch.rand(64, 1) * 2 - 1
+        batch = Transitions(obs, action, -((action[:, 0] - 0.5) ** 2), obs, over)
+        moved.append(learner.update(batch)["policy_divergence"])
+    assert np.median(moved[-10:]) < 0.03
+    assert (policy.distribution(obs).mode - 0.5).abs().mean() < 0.1

@@ -30,11 +30,11 @@ from fdiv_torch.models.ensembles import Ensemble
 from fdiv_torch.transitions import Transitions
 
 _STEPS = 16  # Of Q on one draw from the buffer. The actor takes half as many.
-_N_STEPS = 2  # With one, Hopper is slow. With more, the actions of old policies mislead Q.
+_N_STEPS = 3  # With fewer, Hopper is slow to learn that a dive ends in a fall.
 _TAU, _POLICY_TAU = 0.02, 0.004  # Of the target network and of the slow policy, at each step.
 _LEAST_ROWS = 256  # Before the first update.
 # By default there is an update for each step at first, when rows are scarcest, and later fewer.
-_SCARCE_ROWS, _LATE_RATIO = 20_000, 0.5
+_SCARCE_ROWS, _LATE_RATIO = 6000, 0.5
 _MOST_FOR_A_LOG = 3000  # Updates for rows that the policy did not play.
 # The logarithms of η and of the entropy's weight move at these rates, from these first values. If
 # the entropy falls any faster, Hopper settles on a dive.
