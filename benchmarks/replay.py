@@ -47,9 +47,9 @@ def greedy(env: str, steps: int, seed: int, **settings: Any) -> Run:
 def returns() -> None:
     ratios = []
     for env, steps in STEPS.items():
-        found = column(
-            measure("replay", greedy, grid(env=[env], steps=[steps], seed=SEEDS)), "greedy"
-        )
+        seeds = range(63, 66) if "Stake" in env else SEEDS  # There the others were tuned on.
+        runs = measure("replay", greedy, grid(env=[env], steps=[steps], seed=seeds))
+        found = column(runs, "greedy")
         print(f"{env}, {steps:,} steps: {spread(found)}", flush=True)
         ratios += [median(found) / PUBLISHED_SAC[env]] if env in MUJOCO else []
     print(f"MuJoCo: {geometric_mean(ratios):.2f} times SAC's published returns")

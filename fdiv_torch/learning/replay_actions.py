@@ -1,6 +1,5 @@
 """Replay's expectations over a policy's actions: exact for choices, and drawn for reals."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -88,10 +87,8 @@ class RealActions(NamedTuple):
         ratio = inside.exp()
         moved = (self.div.f(ratio) - slope_at(self.div, 1.0) * (ratio - 1)) / ratio
         moved = (moved + (log_ratio - inside).relu()).mean()
-        # The uniform draws bring some of the entropy.
-        target = (
-            drawn.shape[1] * (_REAL_ENTROPY - policy.epsilon * math.log(2)) / (1 - policy.epsilon)
-        )
+        # The uniform draws bring some entropy. Much less, and the actor sticks where tanh is flat.
+        target = drawn.shape[1] * (_REAL_ENTROPY - policy.epsilon)
         return Terms(eta * moved - value - weight * entropy, entropy, target, moved)
 
 
