@@ -18,14 +18,16 @@ from benchmarks.logs import trained as player
 from benchmarks.pictures import Noise
 from benchmarks.referee import Reached, Referee
 from benchmarks.results import Run, column, grid, measure, spread
+from benchmarks.reweighted import Reweighted
 from benchmarks.tasks import MUJOCO
 from fdiv_torch import Transitions
-from fdiv_torch.learning import ReplayLearner
+from fdiv_torch.learning import ReplayLearner, replay
+from fdiv_torch.learning.replay_actions import RealActions
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.training import train
 from fdiv_torch.training.replay import ReplayRun
 
-SEEDS = range(60, 63)
+SEEDS, RACE_SEEDS = range(60, 63), range(70, 73)
 STEPS = {"Pendulum-v1": 6000, "CartPole-v1": 20_000, "LunarLander-v3": 100_000}
 STEPS |= {f"benchmarks.noisy:benchmarks/{name}-v0": 30_000 for name in ("Lottery", "Stake")}
 STEPS |= dict.fromkeys(MUJOCO, 100_000)
@@ -55,16 +57,21 @@ def returns() -> None:
     print(f"MuJoCo: {geometric_mean(ratios):.2f} times SAC's published returns")
 
 
-def alphas() -> None:
+def stepped(step: str, **case: Any) -> Run:
     """With an η of next to nothing, the divergence is off."""
-    changes = [
-        {"alpha": 0.5, "eta": 1e-9},
-        *({"alpha": alpha, "eta": None} for alpha in (0, 0.5, 1, 2)),
-    ]
-    for env, steps in (("Pendulum-v1", 3000), ("CartPole-v1", 6000)):
-        for change in changes:
-            cases = [case | change for case in grid(env=[env], steps=[steps], seed=range(60, 65))]
-            print(env, change, spread(column(measure("replay_alphas", greedy, cases), "greedy")))
+    with patch.object(replay, "RealActions", Reweighted if step == "reweighted" else RealActions):
+        return greedy(eta=1e-9 if step == "off" else None, **case)
+
+
+def alphas() -> None:
+    """For discrete actions the step is the reweighted one already."""
+    for env, steps in (("Pendulum-v1", 2000), ("CartPole-v1", 6000)):
+        variants = [("off", 0.5), *(("default", alpha) for alpha in (0, 0.5, 1, 2))]
+        variants += [("reweighted", alpha) for alpha in (0, 0.5, 1, 2) if "Pendulum" in env]
+        for step, alpha in variants:
+            cases = grid(env=[env], steps=[steps], step=[step], alpha=[alpha], seed=range(70, 75))
+            found = column(measure("replay_alphas", stepped, cases), "greedy")
+            print(f"{env}, {step}, α = {alpha}: {spread(found)}", flush=True)
 
 
 @cache
@@ -122,13 +129,15 @@ def ours(task: str, seed: int, goal: float) -> Run:
 def race() -> None:
     """To the median of SAC's final returns, in training."""
     for task in SAC:
-        peers = measure("sac", sac, grid(task=[task], seed=SEEDS), timed=True)
+        peers = measure("sac", sac, grid(task=[task], seed=RACE_SEEDS), timed=True)
         goal, whole = median(column(peers, "final")), column(peers, "seconds")
         first = [
             next((t for t, mean in run["records"] if mean >= goal), float("inf")) for run in peers
         ]
         own = column(
-            measure("replay_race", ours, grid(task=[task], seed=SEEDS, goal=[goal]), timed=True),
+            measure(
+                "replay_race", ours, grid(task=[task], seed=RACE_SEEDS, goal=[goal]), timed=True
+            ),
             "seconds",
         )
         print(f"{task}: SAC ends at {goal:.4g} after {spread(whole)} s")
@@ -139,7 +148,8 @@ def race() -> None:
 def filled(rows: int) -> ReplayLearner:
     """With that many rows of Hopper's shapes."""
     learner = ReplayLearner(
-        NetworkPolicy(11, reals=3, hidden=(128, 128), squashed=True), updates_per_step=1
+        NetworkPolicy(11, reals=3, hidden=(128, 128), activation="relu", squashed=True),
+        updates_per_step=1,
     )
     for _ in range(rows // 10_000):
         path, cut = torch.randn(10_001, 11), torch.rand(10_000) < 0.001

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from fdiv_torch import AlphaDivergence, Transitions, reweight
 from fdiv_torch.learning import ReplayLearner, replay, replay_actions
 from fdiv_torch.learning.buffer import ReplayBuffer
+from fdiv_torch.learning.sparse_inputs import SparseInputs
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.training import RunError, evaluate, export, load_policy, train
 from tests.guess import GUESS, Anything, Encoder, Guess, stored
@@ -93,9 +94,9 @@ def test_an_input_that_is_mostly_zero_is_scaled_by_its_size_when_it_is_not():
     torch.manual_seed(0)
     obs = torch.randn(4096, 3) * torch.tensor([1e-3, 50, 0])
     obs[:, 1] *= torch.rand(4096) < 0.1
-    normalizer, nonzero = NetworkPolicy(3, [2]).normalizer, torch.ones(3)
+    statistics = SparseInputs(normalizer := NetworkPolicy(3, [2]).normalizer)
     for rows in obs.split(256):
-        normalizer.update_sparse(rows, nonzero)
+        statistics.update(rows)
     assert normalizer.std.tolist() == pytest.approx([1e-3, 50, 0], rel=0.1)
 
 

@@ -25,6 +25,7 @@ from fdiv_torch.learning.base import BaseLearner, Metrics
 from fdiv_torch.learning.buffer import ReplayBuffer
 from fdiv_torch.learning.q.fit import QFit, Sample
 from fdiv_torch.learning.replay_actions import DiscreteActions, RealActions
+from fdiv_torch.learning.sparse_inputs import SparseInputs
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.models.ensembles import Ensemble
 from fdiv_torch.transitions import Transitions
@@ -69,7 +70,6 @@ class ReplayLearner(BaseLearner):
 
     updates: Tensor
     owed: Tensor
-    nonzero: Tensor
     log_eta: Tensor
     log_entropy_weight: Tensor
 
@@ -84,8 +84,7 @@ class ReplayLearner(BaseLearner):
         self._warn_of_unused("this learner has a replay buffer", *NOT_FOR_REPLAY)
         self.policy, self.actor = policy, copy.deepcopy(policy)
         self.actor.normalizer = normalizer = policy.normalizer
-        nonzero = None if normalizer is None else torch.ones_like(normalizer.std)
-        self.register_buffer("nonzero", nonzero)
+        self.statistics = None if normalizer is None else SparseInputs(normalizer)
         twins = Ensemble.like(policy, 2, policy.reals, sum(policy.choices) or 1, shared=True)
         self.q = QFit(twins, settings.critic_lr)
         self.optimizer = ClippedAdam(trained(self.actor), settings.policy_lr)
@@ -145,7 +144,7 @@ class ReplayLearner(BaseLearner):
 
         sample, _ = self.q.fit(partial(self._sample, generator), next_value, steps, size, _TAU)
         noise = min(float(self.q.loss), 1) ** 2
-        self.q.net.weights[0].detach().mul_(1 - _MOST_WEIGHT_DECAY * steps * noise)
+        self.q.decay_first_layer(_MOST_WEIGHT_DECAY * steps * noise)
 
         # The actor: the primal (4), with the slow copy as the old policy.
         scale, sums = float(self.q.scale), self.q.scale.new_zeros(3)
@@ -192,8 +191,8 @@ class ReplayLearner(BaseLearner):
             raise ValueError("mask and next_mask go together: Q needs to know what is legal next")
         if self.policy.squashed and float(batch.action.abs().max()) > 1.001:
             raise ValueError("real actions must lie in [-1, 1], as the policy gives them")
-        if self.policy.normalizer is not None:
-            self.policy.normalizer.update_sparse(each(self._to_device, batch.obs), self.nonzero)
+        if self.statistics is not None:
+            self.statistics.update(each(self._to_device, batch.obs))
         masks = (m if m is None else torch.as_tensor(m).cpu() != 0 for m in (mask, next_mask))
         batch = self._clip_rewards(batch)
         self.buffer.add(batch if batch.reward.device.type == "cpu" else batch.to("cpu"), *masks)

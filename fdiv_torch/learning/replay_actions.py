@@ -65,8 +65,8 @@ class RealActions(NamedTuple):
     ) -> Tensor:
         """(N,) by the target network, with the entropy's bonus."""
         drawn, density = policy.rsample(_noise(policy.mean, generator))
-        lower = _cautious(self.q(obs, drawn.tanh(), target=True)[..., 0])
-        return lower + weight * (log_tanh_slope(drawn) - density)
+        value = _cautious(self.q(obs, drawn.tanh(), target=True)[..., 0])
+        return value + weight * (log_tanh_slope(drawn) - density)
 
     def terms(
         self,

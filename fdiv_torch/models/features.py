@@ -84,19 +84,6 @@ class Normalizer(nn.Module):
         self.std.copy_(torch.hypot(within, (new * (1 - new)) ** 0.5 * shift))
         self.mean += new * shift
 
-    @torch.no_grad()
-    def update_sparse(self, obs: Obs, nonzero: Tensor) -> None:
-        """`update`, but an input that is mostly 0 is scaled by its size when it is not.
-
-        Standardised, many such inputs drown the others. `nonzero` is the running share of rows in
-        which each input is not 0. It starts at 1, and is updated in place.
-        """
-        self.std.mul_(nonzero.sqrt())
-        self.update(obs)
-        rows, count = obs if self.key is None else obs[self.key], int(self.count)
-        nonzero.lerp_((rows != 0).to(nonzero).mean(0), len(rows) / count).clamp_(min=1 / count)
-        self.std.div_(nonzero.sqrt())
-
     def _without_outliers(self, rows: Tensor, young: bool) -> Tensor:
         """The rule of `_math.outliers`, column by column."""
         median = rows.median(0).values

@@ -92,6 +92,10 @@ class QFit(nn.Module):
         follow(self.target_net, self.net, 1 - (1 - tau) ** steps)
         return sample, target
 
+    def decay_first_layer(self, share: float) -> None:
+        """Weight decay on the inputs. Under layer norm it makes Q smoother, and no smaller."""
+        self.net.weights[0].detach().mul_(1 - share)
+
     def _taken(self, obs: Obs, action: Tensor) -> Tensor:
         """(members, N) outputs for these actions."""
         if action.is_floating_point():
