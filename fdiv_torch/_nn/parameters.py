@@ -25,8 +25,7 @@ def follow(slow: nn.Module, fast: nn.Module, rate: float) -> None:
     for behind, ahead in zip(slow.parameters(), fast.parameters(), strict=True):
         behind.lerp_(ahead, rate)
     for name, buffer in fast.named_buffers():
-        if (own := slow.get_buffer(name)) is not buffer:
-            own.copy_(buffer)
+        slow.get_buffer(name).copy_(buffer)
 
 
 def gradient(loss: Tensor, parameters: list[nn.Parameter]) -> Tensor:
