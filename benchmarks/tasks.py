@@ -31,7 +31,9 @@ def ours(env_id: str, make: Callable[[], gym.Env], seed: int, steps: int) -> Act
         return load_policy(out).act
 
 
-SIDES = {"ours": ours, "PPO": zoo.ppo}
+SIDES = {"ours": ours, "PPO": zoo.ppo, "untuned PPO": lambda _, *rest: zoo.ppo("untuned", *rest)}
+# Where the Zoo's settings end far below their published return, PPO gets more steps or others.
+SECOND_TRY = {"LunarLander-v3": ("PPO", 1_000_000), "Hopper-v5": ("untuned PPO", 500_000)}
 
 
 def referee_of(task: str) -> Referee:
@@ -63,7 +65,7 @@ def points(steps: int) -> np.ndarray:
 
 def main(
     tasks: tuple[str, ...] = tuple(STEPS),
-    sides: tuple[str, ...] = tuple(SIDES),
+    sides: tuple[str, ...] = ("ours", "PPO"),
     plot: Path | None = None,
 ) -> None:
     figure = Figure(figsize=(11, 2.6 * -(-len(tasks) // 4)), layout="constrained")
@@ -78,13 +80,12 @@ def main(
             curves, x = np.array(column(runs, "curve", side=side)), points(steps) / 1000
             axes.plot(x, np.median(curves, 0), label=side.replace("ours", "fdiv_torch"))
             axes.fill_between(x, curves.min(0), curves.max(0), alpha=0.2)
-        if (
-            task == "LunarLander-v3" and "PPO" in sides
-        ):  # Its settings are made for a million steps.
+        if task in SECOND_TRY and "PPO" in sides:
+            side, steps = SECOND_TRY[task]
             runs = measure(
-                "tasks", learn, grid(task=[task], side=["PPO"], seed=seeds, steps=[10**6])
+                "tasks", learn, grid(task=[task], side=[side], seed=seeds, steps=[steps])
             )
-            print(f"{task}, PPO at a million steps: {spread(column(runs, 'greedy'))}", flush=True)
+            print(f"{task}, {side}, {steps:,} steps: {spread(column(runs, 'greedy'))}", flush=True)
     figure.axes[0].legend()
     figure.supylabel("return in training")
     if plot:

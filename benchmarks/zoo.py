@@ -33,6 +33,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     | {"gae_lambda": 0.92, "learning_rate": 2.0633e-5, "ent_coef": 4.01762e-4, "clip_range": 0.1}
     | {"max_grad_norm": 0.8, "vf_coef": 0.58096, "policy_kwargs": _WIDE},
     "Ant-v5": {"normalize": True},
+    "untuned": {"normalize": True},
 }
 # For RecurrentPPO, from hyperparams/ppo_lstm.yml.
 _LSTM = {"ortho_init": False, "activation_fn": nn.ReLU, "lstm_hidden_size": 64, "net_arch": [64]}
