@@ -68,25 +68,24 @@ def main(
     sides: tuple[str, ...] = ("ours", "PPO"),
     plot: Path | None = None,
 ) -> None:
-    figure = Figure(figsize=(11, 2.6 * -(-len(tasks) // 4)), layout="constrained")
+    rows = -(-len(tasks) // 4)
+    figure = Figure(figsize=(11, 2.6 * rows), layout="constrained")
     for place, task in enumerate(tasks, 1):
-        seeds, steps = SEEDS[:3] if task in MUJOCO else SEEDS, STEPS[task]
-        runs = measure("tasks", learn, grid(task=[task], side=sides, seed=seeds, steps=[steps]))
-        axes = figure.add_subplot(
-            -(-len(tasks) // 4), 4, place, title=task, xlabel="thousand steps"
-        )
-        for side in sides:
-            print(f"{task}, {side}: {spread(column(runs, 'greedy', side=side))}", flush=True)
-            curves, x = np.array(column(runs, "curve", side=side)), points(steps) / 1000
-            axes.plot(x, np.median(curves, 0), label=side.replace("ours", "fdiv_torch"))
-            axes.fill_between(x, curves.min(0), curves.max(0), alpha=0.2)
+        axes = figure.add_subplot(rows, 4, place, title=task, xlabel="thousand steps")
+        seeds, tries = SEEDS[:3] if task in MUJOCO else SEEDS, [(x, STEPS[task]) for x in sides]
         if task in SECOND_TRY and "PPO" in sides:
-            side, steps = SECOND_TRY[task]
+            tries.append(SECOND_TRY[task])
+        for side, steps in tries:
             runs = measure(
                 "tasks", learn, grid(task=[task], side=[side], seed=seeds, steps=[steps])
             )
             print(f"{task}, {side}, {steps:,} steps: {spread(column(runs, 'greedy'))}", flush=True)
-    figure.axes[0].legend()
+            if steps == STEPS[task]:
+                curves, x = np.array(column(runs, "curve")), points(steps) / 1000
+                axes.plot(x, np.median(curves, 0), label=side.replace("ours", "fdiv_torch"))
+                axes.fill_between(x, curves.min(0), curves.max(0), alpha=0.2)
+    fullest = max(figure.axes, key=lambda axes: len(axes.lines))
+    figure.legend(handles=list(fullest.lines), loc="outside upper center", ncols=3)
     figure.supylabel("return in training")
     if plot:
         figure.savefig(plot, dpi=90)
