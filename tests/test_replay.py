@@ -211,3 +211,12 @@ def test_a_bound_below_adams_noise_holds_and_the_actor_still_learns():
         moved.append(learner.update(batch)["policy_divergence"])
     assert np.median(moved[-10:]) < 0.03
     assert (policy.distribution(obs).mode - 0.5).abs().mean() < 0.1
+
+
+def test_the_users_own_files_in_the_replay_folder_stay(tmp_path):
+    mine = [tmp_path / "replay" / name for name in ("demonstrations.pt", "000000000001.pt")]
+    mine[0].parent.mkdir()
+    for path in mine:
+        path.write_bytes(b"a week of work")
+    train(env=dial, out=tmp_path, **SMALL | {"replay_size": 64, "checkpoint_seconds": 0})
+    assert [path.read_bytes() for path in mine] == [b"a week of work"] * 2

@@ -92,10 +92,11 @@ class ReplayRun(OnlineRun):
                 buffer.changed_from = before
                 raise
             self._files.append((name, buffer.written))
-        self._files = [file for file in self._files if file[1] > buffer.written - buffer.size]
+        expired = [file for file in self._files if file[1] <= buffer.written - buffer.size]
+        self._files = self._files[len(expired) :]
         super().save(folder)
-        for path in {*place.glob("*.pt")} - {place / name for name, _ in self._files}:
-            path.unlink()
+        for name, _ in expired:  # Only what this run wrote: the folder may hold the user's files.
+            (place / Path(name).name).unlink(missing_ok=True)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"replay": self._files}
