@@ -34,22 +34,28 @@ def uncentred(critic: Any, batch: Any) -> Any:
 
 # The task where it should matter, and what switches it off: a setting, or a name in `learning`.
 OFF: dict[str, tuple[str, dict[str, Any]]] = {
-    "trust region": ("Hopper-v5", {"on_policy._TRUST_REGION": math.inf}),
-    "σ's longer step": ("benchmarks/Dial-v0", {"actors._LOG_STD_RATE": 1}),
-    "σ's floor": ("MountainCarContinuous-v0", {"actors._EXPLORING_STEPS": 1}),
+    "trust region": ("Hopper-v5", {"on_policy.update._TRUST_REGION": math.inf}),
+    "σ's longer step": ("benchmarks/Dial-v0", {"on_policy.actor._LOG_STD_RATE": 1}),
+    "σ's floor": ("MountainCarContinuous-v0", {"on_policy.actor._EXPLORING_STEPS": 1}),
     "growing batches": ("Hopper-v5", {"growth": 1}),
-    "cap on the ratio": ("benchmarks/Lottery-v0", {"on_policy._HIGHEST_LOG_RATIO": math.inf}),
-    "eventless batches": ("CartPole-v1", {"on_policy._is_eventless": lambda batch: False}),
-    "the critic's own bound": ("CartPole-v1", {"critic_network._FITTING_BOUND": 0.2}),
-    "centring v": ("CartPole-v1", {"critic_network.NetworkCritic._centred": uncentred}),
-    "shrinking v": ("benchmarks/Fine-v0", {"critic_network._shrink": lambda *given: None}),
+    "cap on the ratio": (
+        "benchmarks/Lottery-v0",
+        {"on_policy.update._HIGHEST_LOG_RATIO": math.inf},
+    ),
+    "eventless batches": ("CartPole-v1", {"on_policy.update._is_eventless": lambda batch: False}),
+    "the critic's own bound": ("CartPole-v1", {"on_policy.critic_network._FITTING_BOUND": 0.2}),
+    "centring v": ("CartPole-v1", {"on_policy.critic_network.NetworkCritic._centred": uncentred}),
+    "shrinking v": (
+        "benchmarks/Fine-v0",
+        {"on_policy.critic_network._shrink": lambda *given: None},
+    ),
     "dropping v's level": (
         "benchmarks/Fine-v0",
-        {"critic_network._drop_level": lambda *given: None},
+        {"on_policy.critic_network._drop_level": lambda *given: None},
     ),
     "entropy bonus": ("benchmarks/Fine-v0", {"entropy_bonus": 0}),
-    "a table's bonus": ("Taxi-v4", {"tabular._bonus": lambda *given: 0}),
-    "a table's mixing": ("benchmarks/Arms-v0", {"tabular._MIXING": 0}),
+    "a table's bonus": ("Taxi-v4", {"tabular.update._bonus": lambda *given: 0}),
+    "a table's mixing": ("benchmarks/Arms-v0", {"tabular.update._MIXING": 0}),
 }
 
 

@@ -21,8 +21,9 @@ from benchmarks.results import Run, column, grid, measure, spread
 from benchmarks.reweighted import Reweighted
 from benchmarks.tasks import MUJOCO
 from fdiv_torch import Transitions
-from fdiv_torch.learning import ReplayLearner, replay
-from fdiv_torch.learning.replay_actions import RealActions
+from fdiv_torch.learning import ReplayLearner
+from fdiv_torch.learning.replay import update as replay
+from fdiv_torch.learning.replay.actions import RealActions
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.training import train
 from fdiv_torch.training.replay import ReplayRun

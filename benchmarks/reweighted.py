@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from fdiv_torch import reweight
-from fdiv_torch.learning.replay_actions import RealActions, Terms
+from fdiv_torch.learning.replay.actions import RealActions, Terms
 from fdiv_torch.models.distributions import log_tanh_slope
 
 DRAWS, BOUND = 16, 0.5

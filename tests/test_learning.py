@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 from fdiv_torch import AlphaDivergence, Transitions
 from fdiv_torch.learning import Learner, TableLearner
-from fdiv_torch.learning.counts import Counts
+from fdiv_torch.learning.tabular.counts import Counts
 from fdiv_torch.models import TablePolicy
 from fdiv_torch.training import RunError, load_policy, train
 from tests.guess import Guess

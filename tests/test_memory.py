@@ -8,7 +8,7 @@ import torch
 from gymnasium import spaces
 from torch.testing import assert_close
 
-from fdiv_torch.learning.actors import Actor
+from fdiv_torch.learning.on_policy.actor import Actor
 from fdiv_torch.models.recurrent import Recurrent
 from fdiv_torch.training import RunError, evaluate, export, load_policy, train
 from tests.guess import GUESS, TINY, Anything, Encoder, Guess, run

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from fdiv_torch import Transitions
-from fdiv_torch.learning.held_out.rows import Rows
+from fdiv_torch.learning.offline.rows import Rows
 
 
 def walk(steps, copies):

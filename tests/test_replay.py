@@ -10,9 +10,11 @@ from gymnasium import spaces
 from torch.testing import assert_close
 
 from fdiv_torch import AlphaDivergence, Transitions, reweight
-from fdiv_torch.learning import ReplayLearner, replay, replay_actions
-from fdiv_torch.learning.buffer import ReplayBuffer
-from fdiv_torch.learning.sparse_inputs import SparseInputs
+from fdiv_torch.learning import ReplayLearner
+from fdiv_torch.learning.replay import actions as replay_actions
+from fdiv_torch.learning.replay import update as replay
+from fdiv_torch.learning.replay.buffer import ReplayBuffer
+from fdiv_torch.learning.replay.sparse_inputs import SparseInputs
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.training import RunError, evaluate, export, load_policy, train
 from tests.guess import GUESS, Anything, Encoder, Guess, stored

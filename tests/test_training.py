@@ -139,7 +139,7 @@ def test_a_custom_divergence_is_used_and_needed_again(tmp_path):
 
 
 def test_an_unconverged_solve_leaves_the_policy_alone(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("fdiv_torch.learning.critic_linear._SOLVER_STEPS", {"adam": 1})
+    monkeypatch.setattr("fdiv_torch.learning.on_policy.critic_linear._SOLVER_STEPS", {"adam": 1})
     train("chain", method="paper", steps=1600, eta=0.01, out=tmp_path)
     assert "2 of 2 updates were skipped" in capsys.readouterr().out
     assert load_policy(tmp_path).probs(0).tolist() == [0.5, 0.5]

@@ -11,7 +11,7 @@ from fdiv_torch.config.settings import is_offline
 from fdiv_torch.data.fields import is_flag
 from fdiv_torch.data.log import Log
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.held_out.distillation import BARRED
+from fdiv_torch.learning.offline.distillation import BARRED
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.observations import is_picture
 from fdiv_torch.spaces.schema import Field, Schema

@@ -20,7 +20,7 @@ from fdiv_torch.divergences import AlphaDivergence, FDivergence
 from fdiv_torch.envs.seeding import GlobalStream
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning import OfflineLearner
-from fdiv_torch.learning.estimates import Estimate, withheld
+from fdiv_torch.learning.offline.estimate import Estimate, withheld
 from fdiv_torch.spaces.schema import Schema
 
 

@@ -9,14 +9,14 @@ from fdiv_torch._nn.parameters import is_table
 from fdiv_torch.config.hyperparameters import BUFFER, PAPER, POLICY_NETWORK, VALUE_NETWORK, Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
-from fdiv_torch.learning.actors import Actor
 from fdiv_torch.learning.base import BaseLearner, Metrics
-from fdiv_torch.learning.critic_linear import LinearCritic
-from fdiv_torch.learning.critic_network import NetworkCritic
-from fdiv_torch.learning.critics import Critic
-from fdiv_torch.learning.memory import Memory, NoMemory
-from fdiv_torch.learning.on_policy import OnPolicy
-from fdiv_torch.learning.paper import PaperNetwork, PaperTable
+from fdiv_torch.learning.on_policy.actor import Actor
+from fdiv_torch.learning.on_policy.critic import Critic
+from fdiv_torch.learning.on_policy.critic_linear import LinearCritic
+from fdiv_torch.learning.on_policy.critic_network import NetworkCritic
+from fdiv_torch.learning.on_policy.memory import Memory, NoMemory
+from fdiv_torch.learning.on_policy.update import OnPolicy
+from fdiv_torch.learning.tabular.paper import PaperNetwork, PaperTable
 from fdiv_torch.models import LinearValue, NetworkPolicy, Normalizer, TablePolicy
 from fdiv_torch.models.recurrent import Recurrent
 from fdiv_torch.transitions import Transitions

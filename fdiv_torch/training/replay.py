@@ -16,7 +16,7 @@ from fdiv_torch.divergences import FDivergence
 from fdiv_torch.envs.seeding import GlobalStream
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning import ReplayLearner
-from fdiv_torch.learning.buffer import bytes_for_each_slot
+from fdiv_torch.learning.replay.buffer import bytes_for_each_slot
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint
 from fdiv_torch.spaces.structure import MASK, simple_parts

@@ -6,8 +6,8 @@ import torch
 
 from fdiv_torch.config.settings import Config
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.held_out.distillation import BARRED
 from fdiv_torch.learning.migration import current_keys
+from fdiv_torch.learning.offline.distillation import BARRED
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint
 from fdiv_torch.training.run import Run

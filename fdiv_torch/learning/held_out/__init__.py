@@ -1,1 +1,0 @@
-"""The parts of learning from a log, in which held-out rows make every choice."""

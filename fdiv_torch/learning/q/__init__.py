@@ -1,1 +1,0 @@
-"""Fitting Q(s, a) to transitions from an older policy."""

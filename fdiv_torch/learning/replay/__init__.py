@@ -1,0 +1,1 @@
+"""Learning from a buffer of older batches, through Q."""

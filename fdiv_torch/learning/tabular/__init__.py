@@ -1,0 +1,1 @@
+"""Tables: policy iteration in a counted model, and the paper's Algorithm 1."""
