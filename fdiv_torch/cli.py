@@ -75,6 +75,7 @@ def evaluate(
     env: str | None = None,
     env_kwargs: str = "",
     data: str | None = None,
+    unit_column: str | None = None,
     stochastic: bool = False,
     max_steps: int = 10_000,
     seed: int = 0,
@@ -90,6 +91,7 @@ def evaluate(
         env: Play this environment in place of the run's own.
         env_kwargs: Constructor arguments, over the run's own, such as 'g=9.8'.
         data: Estimate the gain from this later log, in place of playing.
+        unit_column: That log's column of units, if it is not the run's own.
         stochastic: Draw actions, instead of taking the likeliest.
         max_steps: Cut an episode off here.
         seed: Seeds the environment and the draws.
@@ -105,6 +107,7 @@ def evaluate(
         env=env,
         env_kwargs=keyword_arguments(env_kwargs),
         data=data,
+        unit_column=unit_column,
         deterministic=not stochastic,
         max_steps=max_steps,
         seed=seed,

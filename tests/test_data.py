@@ -290,3 +290,13 @@ def test_labels_that_look_alike_are_named_and_accents_have_one_coding():
     log = read(arrays(obs=["é", "e\u0301", "on", "On", "on", "é"]))
     assert log.schema.observations[0].labels == ["On", "on", "é"]
     assert "'on', 'On' look alike" in log.description
+
+
+def test_units_follow_their_rows_through_sorting_and_dropping():
+    table = {"obs": np.arange(6.0), "action": [0, 1] * 3, "reward": [1.0] * 6}
+    table |= {"episode": [2, 1, 0] * 2, "truncated": [0] * 3 + [1] * 3, "shop": [*"xyy"] * 2}
+    log = read_log(table, Hints(unit_column="shop"))
+    assert log.batch.obs[0].flatten().tolist() == [2, 1, 0]
+    assert log.unit.tolist() == [0, 0, 1]
+    assert read_log(table, Hints(unit_column="episode")).unit.tolist() == [0, 1, 2]
+    assert read_log(table, Hints()).unit is None

@@ -106,6 +106,8 @@ class Config(Settings):
     """Its column of the probability that each action had. By default that is estimated."""
     weight_column: str = ""
     """Its column of how many rows, or how much of the population, each row stands for."""
+    unit_column: str = ""
+    """Its column whose equal values mark rows that are not independent, such as a customer's."""
     one_step: bool = False
     """Whether each of its rows is a decision of its own."""
     episode_column: str = ""
@@ -174,6 +176,7 @@ _ELSEWHERE = {
 LOG_KEYS = (
     *("obs_columns", "action_columns", "reward_column", "action_kind", "categorical_columns"),
     *("propensity_column", "weight_column", "one_step", "episode_column", "time_column"),
+    "unit_column",
 )
 
 

@@ -17,7 +17,7 @@ from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, branches, require_si
 from fdiv_torch.spaces.schema import Field
 from fdiv_torch.transitions import Transitions
 
-LABELS = ("episode", "copy")  # Roles whose values only need to differ.
+LABELS = ("episode", "copy", "unit")  # Roles whose values only need to differ.
 
 
 def gather(roles: Roles, fetch: Callable[[str], Any]) -> Columns:

@@ -31,6 +31,7 @@ class Hints:
     categorical_columns: tuple[str, ...] = ()
     propensity_column: str = ""
     weight_column: str = ""
+    unit_column: str = ""
     one_step: bool = False
     episode_column: str = ""
     time_column: str = ""
@@ -56,6 +57,7 @@ class Log:
         facts: the rows, episodes and mean return of the file, before any row is dropped.
         fingerprint: of `batch` and the spaces.
         propensity: (N,) the probability of each row's action, if the log has it.
+        unit: (N,) int64 ids from 0 up, equal for rows that are not independent, if it has those.
         cut_early: whether the last row before each time limit was dropped.
         no_estimate: why the rows cannot support an estimate, if reading showed that.
     """
@@ -68,5 +70,6 @@ class Log:
     fingerprint: str
     schema: Schema
     propensity: Tensor | None
+    unit: Tensor | None
     cut_early: bool
     no_estimate: str

@@ -27,11 +27,9 @@ _NAMES = {
     "time": "time timestamp",
 }
 _FLAGS = {"obs": "--obs-columns", "action": "--action-columns"}
-_FLAGS |= {
-    role: f"--{role}-column" for role in ("reward", "propensity", "weight", "episode", "time")
-}
 _REQUIRED = "obs", "action", "reward"
-_SHARED = "episode", "time", "propensity", "weight"  # Roles whose column may be observed as well.
+_SHARED = "episode", "time", "propensity", "weight", "unit"  # Their column may be observed as well.
+_FLAGS |= {role: f"--{role}-column" for role in ("reward", *_SHARED)}
 _NEXT = ("next", "new")
 
 
@@ -44,9 +42,9 @@ def assign(names: Sequence[str], hints: Hints) -> Roles:
     given |= {role: (name,) if name else () for role, name in single.items()}
     roles = {role: [_named(name, names, role) for name in given[role]] for role in given}
     taken = [name for chosen in roles.values() for name in chosen]
-    free = [name for name in names if name not in taken]
+    free = [name for name in names if taken.count(name) == roles["unit"].count(name)]
     for role in _STEMS:
-        roles[role] = roles[role] or _family(role, free)
+        roles[role] = roles[role] or _family(role, [n for n in free if n not in roles["unit"]])
     for role, usual in _NAMES.items():
         displaced = hints.one_step or (role == "step" and hints.time_column)
         if not roles.get(role) and (role == "reward" or not displaced):
@@ -62,7 +60,7 @@ def assign(names: Sequence[str], hints: Hints) -> Roles:
         roles["time"] = []
     else:
         roles["next_obs"] = _successors(roles["obs"], free, bool(hints.obs_columns))
-    shared = [name for role in _SHARED for name in roles[role] if name not in roles["obs"]]
+    shared = [name for role in _SHARED[:-1] for name in roles[role] if name not in roles["obs"]]
     used = shared + [
         name for role, chosen in roles.items() if role not in _SHARED for name in chosen
     ]

@@ -99,22 +99,22 @@ def _understand(name: str, raw: Raw, hints: Hints) -> Log:
     mean = float(raw.get("reward").sum(dtype=np.float64)) / episodes
     if (weights := raw.get("weight")) is not None:
         mean = float(raw.get("reward") @ weights.astype(float) / weights[endings.ends].sum())
-    propensity, weight = (
-        None
-        if (values := raw.get(role)) is None
-        else torch.from_numpy(values[~endings.lost]).double()
-        for role in ("propensity", "weight")
-    )
     batch, no_estimate = pair(raw, endings, Actions(actions, schema)), ""
+    kept = np.flatnonzero(~endings.lost)
     if len(batch) < rows:
         raw.notes.append(f"Dropped {rows - len(batch):,} rows, which have no successor.")
-    if weight is not None:
-        kept, weight, note, no_estimate = weighted_rows(batch, weight)
-        batch, propensity = (
-            batch.select(kept, weight),
-            None if propensity is None else propensity[kept],
+    if weights is not None:
+        chosen, weight, note, no_estimate = weighted_rows(
+            batch, torch.from_numpy(weights[kept]).double()
         )
+        batch, kept = batch.select(chosen, weight), kept[chosen.numpy()]
         raw.notes.append(note)
+    propensity = unit = None
+    if raw.get("propensity") is not None:
+        propensity = torch.from_numpy(raw.get("propensity")[kept]).double()
+    if raw.get("unit") is not None:
+        unit = _numbered(raw.get("unit")[kept])
+        raw.notes.append(f"The rows belong to {int(unit.max()) + 1:,} units.")
     origin = "given" if hints.spaces else "declared by the file" if raw.spaces else "guessed"
     lines = [
         f"{name}: {rows:,} rows in {episodes:,} episodes, with a mean return of {mean:,.5g}.",
@@ -129,7 +129,9 @@ def _understand(name: str, raw: Raw, hints: Hints) -> Log:
             f"{name}: {rows:,} rows, each a decision of its own, with a mean reward of {mean:,.5g}."
         ]
     facts = {"rows": rows, "episodes": episodes, "mean_return": mean}
-    fingerprint = _fingerprint(batch, describe_both(observations, actions), propensity, schema)
+    fingerprint = _fingerprint(
+        batch, describe_both(observations, actions), schema, propensity, unit
+    )
     text, cut_early = "\n".join(map(_one_line, lines)), bool((endings.lost & endings.ends).any())
     return Log(
         observations,
@@ -140,9 +142,16 @@ def _understand(name: str, raw: Raw, hints: Hints) -> Log:
         fingerprint,
         schema,
         propensity,
+        unit,
         cut_early,
         no_estimate,
     )
+
+
+def _numbered(labels: np.ndarray) -> Tensor:
+    """From 0 up, in the order that they first appear."""
+    _, firsts, index = np.unique(labels, return_index=True, return_inverse=True)
+    return torch.from_numpy(firsts.argsort().argsort()[index])
 
 
 def _kinds(schema: Schema) -> list[str]:
@@ -158,11 +167,11 @@ def _kinds(schema: Schema) -> list[str]:
 
 
 def _fingerprint(
-    batch: Transitions, spaces: list[dict[str, Any]], propensity: Tensor | None, schema: Schema
+    batch: Transitions, spaces: list[dict[str, Any]], schema: Schema, *more: Tensor | None
 ) -> str:
     texts = [f.labels for f in schema.observations + schema.actions if f.indexed and not is_flag(f)]
     digest = hashlib.sha256((repr(spaces) + "".join(map(ascii, texts))).encode())
-    extras = [column for column in (batch.weight, propensity) if column is not None]
+    extras = [column for column in (batch.weight, *more) if column is not None]
     flags: Any = batch.terminated, batch.truncated
     for values in (*batch.obs, *batch.next_obs, batch.action, batch.reward, *flags, *extras):
         digest.update(values.contiguous().numpy().data)

@@ -31,6 +31,7 @@ def evaluate(
     env: str | EnvFactory | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
     data: Source | None = None,
+    unit_column: str | None = None,
     deterministic: bool = True,
     max_steps: int = MAX_STEPS,
     seed: int = 0,
@@ -44,7 +45,8 @@ def evaluate(
     `video` is an .mp4 or .gif file to write.
 
     With `data`, nothing is played. That log is read as the run's own was, and the result has its
-    facts as `log`, and the `estimate` that it gives of the policy's gain.
+    facts as `log`, and the `estimate` that it gives of the policy's gain. `unit_column` replaces
+    the run's own, and "" is none.
 
     Returns:
         `returns`, one for each episode, their `mean_return` and `std_return`, the `mean_length`,
@@ -59,7 +61,11 @@ def evaluate(
         if env or env_kwargs or video or not deterministic:
             raise RunError("data judges the likeliest actions by a log, and plays no environment")
         policy, config, _ = from_state(path, state, encoder, imports=True)
+        if unit_column is not None:
+            config = config.model_copy(update={"unit_column": unit_column})
         return judge(policy, config, data, find_encoder(config, encoder), state.get("fingerprint"))
+    if unit_column:
+        raise RunError("unit_column is a column of a log: give data as well")
     with checkpoint.unpacking(path):
         config = Config(**state["config"])
     recipe = Recipe(env or config.env, unpack(config.env_kwargs), config.wrappers)
