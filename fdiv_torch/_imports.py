@@ -7,7 +7,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from fdiv_torch.errors import RunError
+from fdiv_torch.errors import RunError, cause
 
 
 def imported(path: str, what: str) -> Any:
@@ -16,8 +16,8 @@ def imported(path: str, what: str) -> Any:
         found = pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError) as error:
         raise RunError(
-            f"{what} {path!r} cannot be loaded: {error}; give module:name, with the module in the "
-            "current folder or on PYTHONPATH"
+            f"{what} {path!r} cannot be loaded: {cause(error)}; give module:name, with the module "
+            "in the current folder or on PYTHONPATH"
         ) from error
     if not callable(found):
         raise RunError(f"{what} {path!r} is not a function or a class; give module:name")

@@ -1,20 +1,31 @@
 """A user's vector environment, their own metrics, a separate evaluation, and stops."""
 
+from contextlib import closing
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from gymnasium.wrappers import TransformObservation
+import torch
+from gymnasium.spaces import Discrete
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorWrapper
+from gymnasium.wrappers import (
+    FlattenObservation,
+    NormalizeObservation,
+    NormalizeReward,
+    TransformObservation,
+)
+from gymnasium.wrappers import vector as vector_wrappers
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fdiv_torch.config.settings import Config
 from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.envs.protocol import View
 from fdiv_torch.envs.vector import Vector
+from fdiv_torch.envs.wrappers import restore
 from fdiv_torch.records.files import read_csv
-from fdiv_torch.training import RunError, evaluate, train
+from fdiv_torch.training import RunError, evaluate, load_policy, train
 from fdiv_torch.training.rollout import Collector
-from tests.guess import GUESS, LEARNS, TINY, Guess, run
+from tests.guess import GUESS, LEARNS, TINY, Anything, Guess, run, stored
 from tests.toys import Counter
 
 MODES = list(AutoresetMode)
@@ -113,3 +124,84 @@ def test_every_stop_saves_evaluates_and_resumes(settings, reason, tmp_path):
     assert (tmp_path / "best.pt").is_file()
     more = {"steps": summary["env_steps"] + 32, "max_seconds": 1e3, "target_return": 99}
     assert train(**options | more, resume=True)["stopped"] == "steps"
+
+
+KINDS = [SyncVectorEnv, AsyncVectorEnv]
+
+
+def three(**parts):
+    """It refuses the third of its actions."""
+    return Guess(action_space=Discrete(3), pay=lambda cue, action: [0.0, 1.0][action], **parts)
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_vectors_own_mask_method_is_obeyed(wrapped, tmp_path):
+    def make(rows=2):
+        envs = SyncVectorEnv([three] * 2)
+        envs.action_masks = lambda: torch.tensor([[True, True, False]] * rows)
+        return VectorWrapper(envs) if wrapped else envs
+
+    run(tmp_path, make)
+    assert evaluate(tmp_path, 2, env=make, deterministic=False)["mean_length"] == 4
+    with pytest.raises(RunError, match="3 rows, for 2 environments"):
+        run(tmp_path / "other", lambda: make(3))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_only_copies_that_go_on_are_asked_for_their_mask(kind, tmp_path):
+    def masked():
+        env = three()
+        env.action_masks = lambda: ([[1, 1, 0]] * env.length)[env.time]
+        return gym.Wrapper(env)
+
+    def free():
+        return Guess(action_space=Discrete(3))
+
+    assert run(tmp_path, lambda: kind([masked, free]))[-1]["mean_length"] == 4
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_mask_that_a_wrapper_flattens_gets_a_warning(inside, tmp_path):
+    def keyed():
+        space = gym.spaces.Dict(action_mask=gym.spaces.MultiBinary(2))
+        env = Guess(observation_space=space, show=lambda cue: {"action_mask": np.int8([1, 0])})
+        return FlattenObservation(env) if inside else env
+
+    with pytest.warns(UserWarning, match="hides the observation's action_mask"):
+        run(tmp_path, lambda: vector_wrappers.FlattenObservation(SyncVectorEnv([keyed] * 2)))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_normalising_wrappers_inside_the_copies(kind, tmp_path):
+    def single():
+        return NormalizeReward(NormalizeObservation(Guess(pay=lambda cue, action: 10.0)))
+
+    def make():
+        return kind([single] * 2)
+
+    with pytest.warns(UserWarning, match="NormalizeObservation is not needed"):
+        run(tmp_path, make)
+    assert evaluate(tmp_path, 3, env=make)["mean_return"] == pytest.approx(40)
+    with pytest.warns(UserWarning, match="expects the output of NormalizeObservation"):
+        load_policy(tmp_path)
+    with closing(make()) as envs:
+        saved = stored(tmp_path)["statistics"]
+        restore(envs, saved, frozen=True)
+        envs.reset()
+        assert [rms.mean.tolist() for rms in envs.get_attr("obs_rms")] == [saved[1]["mean"]] * 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_seed_covers_the_spaces_and_global_draws_of_the_copies(kind, tmp_path):
+    def single():
+        env = Anything(observation_space=gym.spaces.Box(0, 1), pay=lambda *_: np.random.rand())
+        return gym.Wrapper(env)
+
+    first, second = (run(tmp_path / name, lambda: kind([single] * 2)) for name in "ab")
+    assert first == second
+
+
+def test_async_copies_without_shared_memory_start_afresh(tmp_path):
+    run(tmp_path)
+    result = evaluate(tmp_path, 3, env=lambda: AsyncVectorEnv([Guess] * 2, shared_memory=False))
+    assert result["mean_length"] == 4

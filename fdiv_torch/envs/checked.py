@@ -3,7 +3,6 @@
 import copy
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -12,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from fdiv_torch.envs.protocol import SUCCESS, View, no_info
-from fdiv_torch.envs.wrappers import layers
+from fdiv_torch.envs.wrappers import layers, mask_method, observes_mask, warn_of_hidden_mask
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.structure import MASK, has_mask
 from fdiv_torch.spaces.validation import Fault, Reader
@@ -22,6 +21,7 @@ _OLD_API = (
     "(obs, info), and step (obs, reward, terminated, truncated, info)"
 )
 _OLD_SIGNS = r"values to unpack \(expected [25]\b|unexpected keyword argument '(seed|options)'"
+_SPACES = "observation_space", "action_space", "single_observation_space", "single_action_space"
 
 
 class CheckedEnv:
@@ -39,14 +39,12 @@ class CheckedEnv:
         self.info = self._no_info = no_info(view)
         self._read, self._actions = Reader(view.spaces[0]), Actions(view.spaces[1])
         self._keyed = has_mask(env.observation_space)
-        methods = (getattr(layer, "action_masks", None) for layer in layers(env))
-        self._method = next(filter(callable, methods), None) if self._actions.choices else None
-        shown = any(has_mask(getattr(layer, "observation_space", None)) for layer in layers(env))
-        self._mask_hidden = shown and not self._keyed and bool(self._actions.choices)
+        self._method = mask_method(env) if self._actions.choices else None
+        self._mask_hidden = bool(self._actions.choices) and not self._keyed and observes_mask(env)
 
     def reset(self, seed: int | None = None) -> None:
         if seed is not None:
-            _seed_by_hand(self.env, seed)
+            seed_by_hand(self.env, seed)
         try:
             answer = self.env.reset() if seed is None else self.env.reset(seed=seed)
         except (TypeError, ValueError) as error:
@@ -56,11 +54,7 @@ class CheckedEnv:
             raise Fault(_OLD_API.format("reset returned no info"))
         self._observe(*answer, acting=True)
         if self._mask_hidden and self.mask is None:
-            warnings.warn(
-                f"a wrapper hides the observation's {MASK}, so it is not obeyed: leave that "
-                "wrapper out, or give the mask in info",
-                stacklevel=1,
-            )
+            warn_of_hidden_mask()
 
     def step(self, action: Any) -> tuple[float, bool, bool]:
         """The reward, and whether the episode was terminated or truncated."""
@@ -110,12 +104,12 @@ def info_number(key: str, value: Any) -> float:
         raise
 
 
-def _seed_by_hand(env: gym.Env, seed: int) -> None:
+def seed_by_hand(env: Any, seed: int) -> None:
     """Seed what `reset` may not: the spaces, and `np_random` if the seed is never passed on."""
     rng, bare = np.random.default_rng([seed, 1]), env.unwrapped
     if isinstance(bare.np_random, np.random.Generator):
         bare.np_random = np.random.default_rng(seed)
-    for name in ("observation_space", "action_space"):
+    for name in _SPACES:
         holders = [layer for layer in layers(env) if hasattr(layer, name)]
         for space in {id(getattr(h, name)): getattr(h, name) for h in holders}.values():
             space.seed(int(rng.integers(2**31)))

@@ -15,7 +15,7 @@ from gymnasium.vector import VectorEnv
 
 from fdiv_torch._imports import imported, parse_call
 from fdiv_torch.envs.vector import FirstOfVector
-from fdiv_torch.errors import RunError
+from fdiv_torch.errors import RunError, cause
 
 EnvFactory = Callable[..., gym.Env | VectorEnv] | VectorEnv
 
@@ -119,7 +119,7 @@ def _wrapped(env: gym.Env, call: str) -> gym.Env:
     try:
         wrapped = wrapper(env, *args, **kwargs)
     except (TypeError, ValueError, AssertionError, gym.error.Error) as error:
-        raise RunError(f"wrapper {call} failed: {error!r}") from error
+        raise RunError(f"wrapper {call} failed: {cause(error)}") from error
     if not isinstance(wrapped, gym.Env):
         raise RunError(f"wrapper {call} must return a gymnasium.Env, not {wrapped!r:.80}")
     return wrapped
@@ -135,17 +135,19 @@ def _from_id(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
             env = gym.make(env_id, **{"disable_env_checker": True, **kwargs})
     except (gym.error.DependencyNotInstalled, ImportError) as error:
         remedy = " (install it, or put its folder on PYTHONPATH)" if ":" in env_id else ""
-        raise RunError(f"environment {env_id!r} cannot be loaded: {error}{remedy}") from error
+        raise RunError(
+            f"environment {env_id!r} cannot be loaded: {cause(error)}{remedy}"
+        ) from error
     except gym.error.DeprecatedEnv as error:
         raise RunError(f"environment {env_id!r} is retired: {error}") from error
-    except gym.error.Error as error:
+    except gym.error.UnregisteredEnv as error:
         raise RunError(
             f"environment {env_id!r} is unknown: {error} gymnasium.pprint_registry() lists the "
             "ids; give your own as module:Id"
         ) from error
-    except (TypeError, ValueError, KeyError, AssertionError) as error:
+    except (TypeError, ValueError, KeyError, AssertionError, gym.error.Error) as error:
         raise RunError(
-            f"environment {env_id!r} failed with env_kwargs {kwargs}: {error}"
+            f"environment {env_id!r} failed with env_kwargs {kwargs}: {cause(error)}"
         ) from error
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)

@@ -5,12 +5,20 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
-from fdiv_torch.envs.checked import info_number
+from fdiv_torch.envs.checked import info_number, seed_by_hand
+from fdiv_torch.envs.inside import in_copies
 from fdiv_torch.envs.protocol import SUCCESS, Statistics, Step, View, no_info, stack_masks
-from fdiv_torch.envs.wrappers import restore, statistics_of
+from fdiv_torch.envs.seeding import GlobalStream
+from fdiv_torch.envs.wrappers import (
+    mask_method,
+    observes_mask,
+    restore,
+    statistics_of,
+    warn_of_hidden_mask,
+)
 from fdiv_torch.errors import RunError
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.structure import MASK, assemble, has_mask
@@ -24,16 +32,21 @@ class Vector:
         self._envs, self._view, self._mode = envs, view, _autoreset_mode(envs)
         self._read_all, self._read = Reader(view.spaces[0], envs.num_envs), Reader(view.spaces[0])
         self._actions, self._keyed = Actions(view.spaces[1]), has_mask(view.spaces[0])
-        self._asked = bool(self._actions.choices) and _has_mask_method(envs)
+        self._method = mask_method(envs)
+        self._asked = bool(self._method) or any(in_copies(envs, _has_mask_method))
+        self._mask_hidden = bool(self._actions.choices) and not self._keyed and observes_mask(envs)
 
     def reset(self, seeds: Sequence[int], steps: int, statistics: Statistics) -> Step:
         restore(self._envs, statistics)
         self._resetting = no = np.zeros(self._envs.num_envs, bool)
+        _prepare(self._envs, seeds[0])
         obs, info = self._envs.reset(seed=seeds[0])
         try:
             parts, mask = self._read_all(obs), self._masks(obs, [(info, ~no)])
         except Fault as fault:
             raise RunError(f"{fault} at step {steps}") from fault
+        if self._mask_hidden and mask is None:
+            warn_of_hidden_mask()
         return Step(parts, no.astype(float), no, no, parts, mask, self._numbers({}), ~no)
 
     def step(self, actions: Sequence[Any], steps: int) -> Step:
@@ -93,11 +106,24 @@ class Vector:
         envs: Any = self._envs
         masks: list[Any] = [None] * envs.num_envs
         shown = [*iterate(envs.observation_space[MASK], obs[MASK])] if self._keyed else [*masks]
-        asked = envs.unwrapped.call("action_masks") if self._asked else [*masks]
+        asked = self._ask(np.any([rows for _, rows in acting], 0)) if self._asked else [*masks]
         for info, rows in acting:
             for row in np.flatnonzero(rows).tolist():
                 masks[row] = self._actions.mask(_entry(info, MASK, row), shown[row], asked[row])
         return stack_masks(masks)
+
+    def _ask(self, acting: np.ndarray) -> Sequence[Any]:
+        """A row for each copy from `action_masks`: the vector's own, or else its copies'."""
+        if self._method is None:
+            return in_copies(self._envs, _mask_of, acting.tolist())
+        masks, count = self._method(), len(acting)
+        if masks is None:
+            return [None] * count
+        if isinstance(masks, Mapping):
+            return [{key: part[row] for key, part in masks.items()} for row in range(count)]
+        if len(masks) != count:
+            raise Fault(f"action_masks() has {len(masks)} rows, for {count} environments")
+        return masks
 
 
 class FirstOfVector(gym.Env):
@@ -179,8 +205,37 @@ def _entry(info: Any, key: str, row: int | None = None) -> Any:
     return info[key][row]
 
 
-def _has_mask_method(envs: VectorEnv) -> bool:
-    bare = envs.unwrapped
-    if not isinstance(bare, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
-        return False
-    return all(bare.call("has_wrapper_attr", "action_masks"))
+def _has_mask_method(copy: gym.Env, _: None) -> bool:
+    return mask_method(copy) is not None
+
+
+def _mask_of(copy: gym.Env, acting: bool) -> Any:
+    """At the end of an episode, the method need not work."""
+    method = mask_method(copy)
+    return method() if method and acting else None
+
+
+def _prepare(envs: VectorEnv, seed: int) -> None:
+    """Do what the vector's own `reset` leaves undone."""
+    bare, seeds = envs.unwrapped, range(seed, seed + envs.num_envs)
+    if isinstance(bare, AsyncVectorEnv):
+        if not bare.shared_memory:
+            # Its workers keep a pending autoreset across `reset`. An idle step uses that up.
+            in_copies(bare, _idle)
+            bare.step(bare.action_space.sample())
+            in_copies(bare, _wake)
+        in_copies(bare, _seed_process, seeds)
+    seed_by_hand(envs, seed + envs.num_envs)
+    in_copies(envs, seed_by_hand, seeds)
+
+
+def _idle(copy: Any, _: None) -> None:
+    copy.step = lambda action: (copy.observation_space.sample(), 0.0, False, False, {})
+
+
+def _wake(copy: Any, _: None) -> None:
+    del copy.step
+
+
+def _seed_process(copy: gym.Env, seed: int) -> None:
+    GlobalStream(seed).__enter__()  # For good, as the process is the copy's own.

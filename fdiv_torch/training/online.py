@@ -19,7 +19,7 @@ from fdiv_torch.envs.making import Recipe
 from fdiv_torch.envs.protocol import SUCCESS, Environments, View
 from fdiv_torch.envs.vector import FirstOfVector, Vector
 from fdiv_torch.envs.workers import Workers
-from fdiv_torch.envs.wrappers import running_moments
+from fdiv_torch.envs.wrappers import normalises_observations, statistics_of
 from fdiv_torch.learning import Learner, ReplayLearner, TableLearner
 from fdiv_torch.models import TablePolicy
 from fdiv_torch.training.episode_statistics import WINDOW, EpisodeStatistics
@@ -48,13 +48,15 @@ class OnlineRun(Run):
         super().__init__(config, policy)
         self.total, self.learner = config.steps, self._make_learner(div, encoder)
         self._episodes = EpisodeStatistics(config.num_envs, config.info_keys)
-        scored = policy.observations.size <= _MAX_SCORED_STATES and TabularModel.exposed_by(env)
-        self._model = TabularModel(env) if scored else None
-        self._normalising = [type(layer).__name__ for layer, _ in running_moments(env)]
-        for name in {*self._normalising} - {"NormalizeReward"}:
+        small = policy.observations.size <= _MAX_SCORED_STATES and not config.memory
+        self._model = TabularModel(env) if small and TabularModel.exposed_by(env) else None
+        statistics = statistics_of(env)
+        self._normalising = bool(statistics)
+        if normalises_observations(statistics):
             warnings.warn(
-                f"{name} is not needed, as training normalises by itself. Its statistics are kept "
-                "for evaluate and resume, but load_policy and export expect its output",
+                "NormalizeObservation is not needed, as training normalises by itself. Its "
+                "statistics are kept for evaluate and resume, but load_policy and export expect "
+                "its output",
                 stacklevel=2,
             )
         view = View(policy.spaces, (SUCCESS, *config.info_keys))
