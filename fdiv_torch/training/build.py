@@ -4,10 +4,11 @@ from contextlib import ExitStack, closing, suppress
 from os import PathLike
 from typing import Any, NamedTuple
 
-from gymnasium import Env
+from gymnasium import Env, Space
 
 from fdiv_torch.config.literals import unpack
 from fdiv_torch.config.settings import Config, is_offline
+from fdiv_torch.data.log import Hints, Log
 from fdiv_torch.data.reading import Source
 from fdiv_torch.deploy.adapt_spaces import adapted
 from fdiv_torch.deploy.networks import EncoderFactory, find_encoder
@@ -58,87 +59,127 @@ class Objects(NamedTuple):
         return _divergence(config, self.divergence), find_encoder(config, self.encoder)
 
 
+class _Origin:
+    """What a run goes on from: its own checkpoint, another run's networks, or nothing.
+
+    Attributes:
+        settings: those given, with what the earlier run adds to them.
+        config: of a run that resumes.
+    """
+
+    def __init__(self, given: dict[str, Any], folder: RunFolder) -> None:
+        self.settings, self.stored, self._folder = given, folder.stored, folder
+        self.config: Config | None = None
+        self.warm: WarmStart | None = None
+        if self.stored is not None:
+            with checkpoint.unpacking(folder.path / checkpoint.NAME):
+                before, counts = Config(**self.stored["config"]), dict(self.stored["counts"])
+            self.config = resumed_config(before, given, counts)
+            self.settings = dict(self.config)
+        elif given.get("init_from"):
+            self.warm = WarmStart(given["init_from"])
+            self.settings = self.warm.settings(given)
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """The earlier checkpoint, which is empty if there is none."""
+        return self.warm.state if self.warm else self.stored or {}
+
+    @property
+    def spaces(self) -> tuple[Space, ...]:
+        """Those of the earlier policy, if there is one."""
+        return tuple(map(rebuild, self.state.get("spaces", ())))
+
+    @property
+    def schema(self) -> Schema:
+        """The columns of the earlier policy."""
+        return Schema.rebuild(self.state.get("schema"))
+
+    def fit_to(self, env: Env) -> None:
+        """Move the earlier policy to the spaces of `env`, or refuse those."""
+        if self.warm:
+            self.warm.state = adapted(self.warm.state, env)
+        elif self.stored:
+            require_same(env, self.stored["spaces"])
+
+    def load_into(self, run: Run) -> None:
+        """Give a run what was learned before."""
+        if self.warm:
+            self.warm.apply(run)
+        elif self.stored:
+            with checkpoint.unpacking(self._folder.path / checkpoint.NAME):
+                run.load(self._folder.path, self.stored)
+
+
 def build_run(
     given: dict[str, Any], objects: Objects, folder: RunFolder, stack: ExitStack
 ) -> tuple[Run, Recipe]:
     """The run, whose environments `stack` will close, and how to make another of those."""
-    config, stored, warm = None, folder.stored, None
-    if stored is not None:
-        with checkpoint.unpacking(folder.path / checkpoint.NAME):
-            before, counts = Config(**stored["config"]), dict(stored["counts"])
-        config = resumed_config(before, given, counts)
-        given = dict(config)
-    elif given.get("init_from"):
-        warm = WarmStart(given["init_from"])
-        given = warm.settings(given)
-    require_device(given.get("device", "cpu"))
-    source = objects.env or given.get("env", "")
-    recipe = Recipe(source, unpack(given.get("env_kwargs", {})), given.get("wrappers", ()))
+    origin = _Origin(given, folder)
+    settings = origin.settings
+    require_device(settings.get("device", "cpu"))
+    source = objects.env or settings.get("env", "")
+    recipe = Recipe(source, unpack(settings.get("env_kwargs", {})), settings.get("wrappers", ()))
+    if is_offline(settings):
+        return _offline_run(origin, objects, recipe), recipe
+    return _online_run(origin, objects, recipe, stack), recipe
 
-    def made() -> Env:
-        """The first copy, which must suit what was learned before."""
-        with ExitStack() as checking:
-            env = checking.enter_context(closing(make_copy(recipe, given.get("seed", 0), 0)))
-            if warm:
-                warm.state = adapted(warm.state, env)
-            elif stored:
-                require_same(env, stored["spaces"])
-            checking.pop_all()
-        return env
 
-    run: Run
-    if is_offline(given):
-        hints: dict[str, Any] = {"version": stored.get("reading", 2) if stored else 3}
-        if source:
-            with closing(made()) as env:
-                hints["spaces"] = env.observation_space, env.action_space
-        elif given.get("eval_every") and not (objects.eval_env or given.get("eval_env")):
-            raise RunError("eval_every measures returns, which a log cannot: give env as well")
-        found = None
-        if warm and not source and is_offline(warm.state["config"]):
-            with suppress(RunError):  # A newer log may show more than the old spaces hold.
-                wider = find_log(given, objects.data)
-                if _schema(warm.state).plain and wider[0].schema.plain:
-                    warm.state, found = adapted(warm.state, wider[0]), wider
-        if earlier := stored or (warm and warm.state):
-            hints |= {"spaces": tuple(map(rebuild, earlier["spaces"])), "schema": _schema(earlier)}
-        log, where = found or find_log(given, objects.data, **hints)
-        config = config or new_config(
-            given, log.observation_space, log.action_space, len(log.batch)
-        )
+def _online_run(origin: _Origin, objects: Objects, recipe: Recipe, stack: ExitStack) -> Run:
+    settings = origin.settings
+    holding = stack.enter_context(ExitStack())
+    env = holding.enter_context(closing(make_copy(recipe, settings.get("seed", 0), 0)))
+    origin.fit_to(env)
+    if isinstance(env, FirstOfVector):
+        settings = _with_vector(settings, env.vector_env.num_envs)
+    observations, actions = origin.spaces or (env.observation_space, env.action_space)
+    config = origin.config or new_config(settings, observations, actions)
+    if min(config.workers, config.num_envs) > 1:
+        holding.close()  # The workers make their own.
+    div, encoder = objects.resolved(config)
+    policy, log = Policy(observations, actions, config, encoder, origin.schema), None
+    if config.data and not origin.stored:
+        log, where = find_log(settings, objects.data, spaces=policy.spaces)
         config = config.model_copy(update={"data": where})
-        run = OfflineRun(config, log, hints["version"], *objects.resolved(config))
-    else:
-        with ExitStack() as probing:
-            env = probing.enter_context(closing(made()))
-            if isinstance(env, FirstOfVector):
-                given = _with_vector(given, env.vector_env.num_envs)
-            observations, actions = env.observation_space, env.action_space
-            if earlier := stored or (warm and warm.state):
-                observations, actions = map(rebuild, earlier["spaces"])
-            config = config or new_config(given, observations, actions)
-            if min(config.workers, config.num_envs) > 1:
-                probing.close()  # The workers make their own.
-            stack.push(probing.pop_all())
-        div, encoder = objects.resolved(config)
-        policy = Policy(observations, actions, config, encoder, _schema(earlier or {}))
-        if config.data and not stored:
-            log, where = find_log(given, objects.data, spaces=policy.spaces)
-            config = config.model_copy(update={"data": where})
-        kind = ReplayRun if config.method == "replay" else OnlineRun
-        run = kind(config, policy, recipe, env, div, encoder, stack)
-    if stored is not None:
-        with checkpoint.unpacking(folder.path / checkpoint.NAME):
-            run.load(folder.path, stored)
-    elif warm is not None:
-        warm.apply(run)
-    if isinstance(run, ReplayRun) and config.data and not stored:
+    kind = ReplayRun if config.method == "replay" else OnlineRun
+    run = kind(config, policy, recipe, env, div, encoder, stack)
+    origin.load_into(run)
+    if isinstance(run, ReplayRun) and log is not None:
         run.start_from(log)
-    return run, recipe
+    return run
 
 
-def _schema(state: dict[str, Any]) -> Schema:
-    return Schema.rebuild(state.get("schema"))
+def _offline_run(origin: _Origin, objects: Objects, recipe: Recipe) -> Run:
+    settings = origin.settings
+    evaluable = recipe.source or objects.eval_env or settings.get("eval_env")
+    if settings.get("eval_every") and not evaluable:
+        raise RunError("eval_every measures returns, which a log cannot: give env as well")
+    version = origin.stored.get("reading", 2) if origin.stored else Hints.version
+    log, where = _log_for(origin, objects.data, recipe, version)
+    spaces = log.observation_space, log.action_space
+    config = origin.config or new_config(settings, *spaces, len(log.batch))
+    config = config.model_copy(update={"data": where})
+    run = OfflineRun(config, log, version, *objects.resolved(config))
+    origin.load_into(run)
+    return run
+
+
+def _log_for(origin: _Origin, data: Source | None, recipe: Recipe, version: int) -> tuple[Log, str]:
+    """`find_log`, in the spaces of the earlier policy, or else of any environment."""
+    settings, warm, spaces = origin.settings, origin.warm, None
+    if recipe.source:
+        with closing(make_copy(recipe, settings.get("seed", 0), 0)) as env:
+            origin.fit_to(env)
+            spaces = env.observation_space, env.action_space
+    elif warm and is_offline(warm.state["config"]) and origin.schema.plain:
+        with suppress(RunError):  # A newer log may show more than the old spaces hold.
+            log, where = find_log(settings, data)
+            if log.schema.plain:
+                warm.state = adapted(warm.state, log)
+                return log, where
+    if origin.state:
+        return find_log(settings, data, spaces=origin.spaces, schema=origin.schema, version=version)
+    return find_log(settings, data, spaces=spaces)
 
 
 def _with_vector(given: dict[str, Any], count: int) -> dict[str, Any]:
