@@ -142,13 +142,10 @@ def hparams_tab(folder):
     return settings, {entry["name"]["tag"] for entry in listed["metricInfos"]}, scalars
 
 
-def assert_export_acts_alike(space, cause):
-    """The model loads and follows the cue as the policy does, or a refusal names the key."""
+def assert_export_acts_alike(space):
+    """The model loads and follows the cue as the policy does."""
     succeeded(play(lambda: Cue(space, "cue"), steps=1024))
-    outcome = attempt(export, "run", "policy.onnx")
-    if outcome.refusal is not None:
-        assert mentions(outcome.refusal, cause), outcome.refusal
-        return
+    export("run", "policy.onnx")
     model, policy = onnxruntime.InferenceSession("policy.onnx"), load_policy("run")
     assert len({given.name for given in model.get_inputs()}) == spaces.flatdim(space)
     env = Cue(space, "cue")
@@ -384,16 +381,23 @@ def test_the_hparams_tab_has_a_metric_for_a_log():
     assert metrics & scalars
 
 
+def test_the_hparams_tab_has_the_settings_of_every_run():
+    succeeded(play("CartPole-v1", "runs/a", steps=8, bound=0.1))
+    succeeded(play("CartPole-v1", "runs/b", steps=8, eta=2, td_lambda="off"))
+    assert {"eta", "bound", "td_lambda"} <= hparams_tab("runs")[0]
+
+
 def test_export_with_keys_that_join_to_one_name():
-    """The key "arm.angle" beside a nested arm and angle gives a sound model, or a refusal."""
     parts = {"cue": number(), "arm.angle": number(), "arm": spaces.Dict(angle=number())}
-    assert_export_acts_alike(spaces.Dict(parts), r"arm\.angle")
+    succeeded(play(lambda: Cue(spaces.Dict(parts), "cue")))
+    with pytest.raises(RunError, match=r"both be named 'arm\.angle'"):
+        export("run", "policy.onnx")
 
 
-def test_export_with_a_key_that_only_begins_like_the_mask():
+def test_export_with_an_empty_key_and_one_that_only_begins_like_the_mask():
     """An ordinary part named "action_mask.age" is not obeyed as a mask."""
-    parts = {"cue": number(), "action_mask.age": number()}
-    assert_export_acts_alike(spaces.Dict(parts), r"action_mask\.age")
+    parts = {"cue": number(), "action_mask.age": number(), "": number()}
+    assert_export_acts_alike(spaces.Dict(parts))
 
 
 def test_a_csv_with_no_header_is_told_so():

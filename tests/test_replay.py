@@ -144,7 +144,7 @@ def test_masks_and_pictures_beside_numbers(tmp_path):
 
     train(env=env, out=tmp_path, **SMALL | {"critic_lr": 0.003, "policy_lr": 0.003})
     assert evaluate(tmp_path, env=env)["mean_return"] == 4
-    slots = stored(tmp_path / "replay", "000000000512.pt")["slots"]
+    slots = stored(tmp_path / "replay", stored(tmp_path)["replay"][-1][0])["slots"]
     assert {leaf.dtype for leaf in slots["obs"].values()} == {torch.uint8, torch.float32}
 
 
@@ -215,10 +215,20 @@ def test_a_bound_below_adams_noise_holds_and_the_actor_still_learns():
     assert (policy.distribution(obs).mode - 0.5).abs().mean() < 0.1
 
 
-def test_the_users_own_files_in_the_replay_folder_stay(tmp_path):
-    mine = [tmp_path / "replay" / name for name in ("demonstrations.pt", "000000000001.pt")]
+def test_a_run_clears_what_a_kill_left_and_nothing_of_the_users(tmp_path):
+    options = SMALL | {"env": dial, "out": tmp_path, "replay_size": 64, "checkpoint_seconds": 0}
+    names = "replay/demonstrations.pt", "replay/000000000064.pt", "report.md", ".lock"
+    mine = [tmp_path / name for name in names]
     mine[0].parent.mkdir()
     for path in mine:
         path.write_bytes(b"a week of work")
-    train(env=dial, out=tmp_path, **SMALL | {"replay_size": 64, "checkpoint_seconds": 0})
-    assert [path.read_bytes() for path in mine] == [b"a week of work"] * 2
+    train(**options | {"steps": 128})
+    orphan = "000000009999" + stored(tmp_path)["replay"][0][0][12:]
+    litter = [
+        tmp_path / n for n in (f"replay/{orphan}", f"replay/.{orphan}.draft", ".best.pt.draft")
+    ]
+    for path in litter:
+        path.touch()
+    train(**options | {"steps": 192}, resume=True)
+    assert not any(path.exists() for path in litter)
+    assert {path.read_bytes() for path in mine} == {b"a week of work"}

@@ -15,7 +15,14 @@ from fdiv_torch.learning.offline.distillation import BARRED
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.observations import is_picture
 from fdiv_torch.spaces.schema import Field, Schema
-from fdiv_torch.spaces.structure import describe_both, options, rebuild, require_same, simple_parts
+from fdiv_torch.spaces.structure import (
+    children,
+    describe_both,
+    options,
+    rebuild,
+    require_same,
+    simple_parts,
+)
 
 
 def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> dict[str, Any]:
@@ -29,7 +36,8 @@ def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> di
         require_same(task, state["spaces"])
         return state
     seen, taken = map(rebuild, state["spaces"])
-    observations, actions = task.observation_space, task.action_space
+    observations = _ordered_like(seen, task.observation_space)
+    actions = _ordered_like(taken, task.action_space)
     schema = Schema.rebuild(state.get("schema"))
     for field in schema.observations + schema.actions:
         if field.indexed and not is_flag(field):
@@ -68,6 +76,17 @@ def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> di
         if new.reals:
             weights["log_std"] = weights["log_std"] + scale[-new.reals :].clamp(min=1e-6).log()
     return state | {"policy": weights}
+
+
+def _ordered_like(model: Space, space: Space) -> Space:
+    """With the keys of every Dict in the order that `model` has them in."""
+    wanted, parts = dict(children(model)), dict(children(space))
+    if not parts or wanted.keys() != parts.keys():
+        return space
+    ordered = [(key, _ordered_like(wanted[key], parts[key])) for key in wanted]
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict(ordered)
+    return spaces.Tuple(part for _, part in ordered)
 
 
 def _outputs(taken: Space, actions: Space) -> tuple[Tensor, ...]:

@@ -135,7 +135,7 @@ def _names(space: Space, whole: str) -> list[str]:
     """Keys joined by dots. What has no key to begin with is named after the `whole`."""
     keyed = isinstance(space, spaces.Dict)
     paths = (path if keyed else (whole, *path) for path, _ in simple_parts(space))
-    return [".".join(map(str, path)) for path in paths]
+    return [".".join(map(str, path)) or whole for path in paths]
 
 
 @contextmanager

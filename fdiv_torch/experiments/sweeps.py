@@ -66,7 +66,8 @@ def sweep(
         errors = {}
         if tasks:
             outcomes = run_on_ray(tasks, ray) if ray else run_here(tasks, jobs)
-            for path, error in tqdm(outcomes, total=len(tasks), unit="run", mininterval=1):
+            bar = tqdm(outcomes, total=len(tasks), unit="run", disable=not monitoring.watched())
+            for path, error in bar:
                 if error is not None:
                     errors[path] = {"error": error}
                     tqdm.write(f"{path.name} failed: {error}")

@@ -18,7 +18,6 @@ from fdiv_torch.config.settings import Config
 from fdiv_torch.config.sources import to_toml
 
 PATTERN = "events.out.tfevents.*.fdiv"
-_HPARAM_METRICS = "charts/episodic_return", "eval/mean_return", "held_out/td_error"
 
 
 class Events:
@@ -43,10 +42,11 @@ class Events:
             for k, v in config
             if v is not None
         }
-        experiment, session, _ = hparams(flat, dict.fromkeys(_HPARAM_METRICS, 0))
+        # Given no list of its columns, TensorBoard takes the settings and metrics of every run.
+        _, session, _ = hparams(flat, {})
         # Indented, the config is a code block, and Markdown in it stays text.
         shown = text("hyperparameters", textwrap.indent(to_toml(config), "    "))
-        for summary in (experiment, session, shown):
+        for summary in (session, shown):
             self._write(step=step, summary=summary)
 
     def scalars(self, step: int, values: dict[str, float]) -> None:

@@ -21,7 +21,7 @@ _PAUSES = 0.05, 0.1, 0.2, 0.4, 0.8, 1.6  # Seconds.
 @contextmanager
 def drafted(path: Path) -> Iterator[Path]:
     """Yield a file to write. After a kill or an error, `path` is as it was; else it is this one."""
-    draft = path.with_name(f".{path.name}.draft")
+    draft = draft_of(path)
     try:
         draft.write_bytes(b"")
         yield draft
@@ -33,6 +33,11 @@ def drafted(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def draft_of(path: Path) -> Path:
+    """Where `drafted` writes at first, and so what a kill may leave behind."""
+    return path.with_name(f".{path.name}.draft")
 
 
 def _replace(draft: Path, path: Path) -> None:
@@ -67,9 +72,11 @@ def inert(cell: Any) -> Any:
 
 def read_csv(path: Path) -> list[dict[str, float]]:
     """The rows of a CSV file of numbers, without blank cells or a last line that was cut off."""
-    lines = path.read_text("utf-8-sig", "replace").split("\n")[:-1]
+    text = path.read_bytes().decode("utf-8-sig", "replace")
+    rows = csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1], newline=""))
     try:
-        return [{k: float(v) for k, v in row.items() if v} for row in csv.DictReader(lines)]
+        rows.fieldnames = [n[1:] if inert(n[1:]) == n else n for n in rows.fieldnames or []]
+        return [{name: float(cell) for name, cell in row.items() if cell} for row in rows]
     except (ValueError, TypeError, csv.Error) as error:
         raise RunError(f"{path}: holds something other than numbers: {error}") from None
 
@@ -95,7 +102,7 @@ def new_folder(parent: Path, label: str) -> Path:
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Make the folder if need be, and keep other processes out. A kill releases it."""
-    lock = FileLock(folder / ".lock", timeout=0)
+    lock = FileLock(folder / ".fdiv.lock", timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()

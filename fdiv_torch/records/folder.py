@@ -11,9 +11,12 @@ from fdiv_torch.config.settings import Config
 from fdiv_torch.config.sources import to_toml
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint, monitoring
-from fdiv_torch.records.files import claimed, new_folder, replace_file
+from fdiv_torch.records.files import claimed, draft_of, new_folder, replace_file
 
 CONFIG, SUMMARY = "config.toml", "summary.json"
+REPLAY = "replay"  # A folder, which the user's files may share.
+_FILES = checkpoint.NAME, monitoring.NAME, CONFIG, SUMMARY, checkpoint.BEST
+_REPORTS = "report.md", "report.png"  # Only a run on a log writes these.
 
 
 class RunFolder:
@@ -41,6 +44,7 @@ class RunFolder:
             self.path = new_folder(Path("runs"), config.env or Path(config.data).stem)
         if not self._held:
             self._hold(resume=False)
+        self._make_room(config)
         self.shown, self.path = self.path, self.path.absolute()  # An environment may change folder.
         (self.path / SUMMARY).unlink(missing_ok=True)
         save(self.path)
@@ -50,11 +54,24 @@ class RunFolder:
         """Mark the run as done."""
         replace_file(self.path / SUMMARY, json.dumps(summary, indent=2).encode())
 
+    def _make_room(self, config: Config) -> None:
+        """Refuse to write over a file that is not this run's, and clear the drafts of a kill."""
+        reports = _REPORTS if config.offline else ()
+        taken = [] if self.stored else [*reports]
+        if config.method == "replay" and not (self.path / REPLAY).is_dir():
+            taken.append(REPLAY)
+        for name in taken:
+            if os.path.lexists(self.path / name):
+                raise RunError(
+                    f"{self.path} already holds {name}: move it, or choose another --out"
+                )
+        for name in (*_FILES, *reports):
+            draft_of(self.path / name).unlink(missing_ok=True)
+
     def _hold(self, resume: bool) -> None:
         self._stack.enter_context(claimed(self.path))
         self._held = True
-        names = checkpoint.NAME, monitoring.NAME, CONFIG, SUMMARY, checkpoint.BEST
-        found = [name for name in names if (self.path / name).exists()]
+        found = [name for name in _FILES if os.path.lexists(self.path / name)]
         if found and not resume:
             raise RunError(
                 f"{self.path} already holds {found[0]}: add --resume, or choose another --out"

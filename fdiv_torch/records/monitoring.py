@@ -2,6 +2,7 @@
 
 import csv
 import math
+import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -80,7 +81,7 @@ class Monitor:
                 initial=done,
                 unit="update" if config.offline else "step",
                 mininterval=0.5,
-                disable=not progress,
+                disable=not (progress and watched()),
             )
             self._bar = stack.enter_context(bar)
             self.close = stack.pop_all().close
@@ -115,6 +116,12 @@ class Monitor:
 
     def _plot(self, step: float, row: Row) -> None:
         self._events.scalars(int(step), {tag: row[key] for key in row if (tag := _tag(key))})
+
+
+def watched() -> bool:
+    """Whether a progress bar would go to a terminal or a notebook, and not to a pipe or a file."""
+    notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return notebook or getattr(sys.stderr, "isatty", bool)()
 
 
 def _tag(column: str) -> str | None:

@@ -1,6 +1,7 @@
 """A run that learns by playing, and keeps what it has played."""
 
 import warnings
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,15 +20,19 @@ from fdiv_torch.learning import ReplayLearner
 from fdiv_torch.learning.replay.buffer import bytes_for_each_slot
 from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint
+from fdiv_torch.records.files import draft_of
+from fdiv_torch.records.folder import REPLAY
 from fdiv_torch.spaces.structure import MASK, simple_parts
+from fdiv_torch.training.limits import Sizes
 from fdiv_torch.training.online import OnlineRun
 from fdiv_torch.training.rollout import Rollout
 
-_FOLDER = "replay"  # In the run's, with a file for the changes to the buffer at each checkpoint.
-
 
 class ReplayRun(OnlineRun):
-    """A checkpoint names the buffer's files. Each save writes only the rows that are new."""
+    """A checkpoint names the buffer's files. Each save writes only the rows that are new.
+
+    The names of those files end in a tag of the run's, which tells them from the user's own.
+    """
 
     learner: ReplayLearner
 
@@ -35,11 +40,13 @@ class ReplayRun(OnlineRun):
         config, policy = self.config, self.policy
         example = policy.observations.encode(policy.observations.blank(1))
         row = bytes_for_each_slot(example, policy.actions.reals or 1, sum(policy.actions.choices))
-        size = config.replay_size or min(DEFAULT_REPLAY_SIZE, memory_size() // 4 // row)
-        if size > (most := min(memory_size() * 3 // 4 // row, 2**31 - 1)):
+        memory = memory_size()
+        room = min(Sizes(config, *policy.spaces).spare, memory * 3 // 4)
+        size = config.replay_size or min(DEFAULT_REPLAY_SIZE, min(memory // 4, room) // row)
+        if size > (most := min(room // row, 2**31 - 1)):
             raise RunError(
-                f"replay_size = {size:,} needs {size * row / 1e9:,.1f} GB, and this machine has "
-                f"{memory_size() / 1e9:,.1f} GB of memory: lower replay_size to {most:,} or less"
+                f"replay_size = {size:,} needs {size * row / 1e9:,.1f} GB of memory, and the "
+                f"buffer may have {room / 1e9:,.1f} GB: lower replay_size to {most:,} or less"
             )
         if size < 4 * config.num_envs:
             raise RunError(
@@ -47,7 +54,7 @@ class ReplayRun(OnlineRun):
             )
         self.config = config.model_copy(update={"replay_size": size})
         self._files: list[tuple[str, int]] = []  # Each with the count of slots written by then.
-        self._from_log = ""
+        self._tag, self._from_log = f"fdiv-{zlib.crc32(repr(config).encode()):08x}", ""
         assert isinstance(policy.net, NetworkPolicy)
         with GlobalStream(config.seed + 1):
             return ReplayLearner(policy.net, div, **self.settings)
@@ -82,30 +89,32 @@ class ReplayRun(OnlineRun):
         )
 
     def save(self, folder: Path) -> None:
-        buffer, place = self.learner.buffer, folder / _FOLDER
+        buffer, place = self.learner.buffer, folder / REPLAY
         if buffer.written > (self._files[-1][1] if self._files else 0):
             place.mkdir(exist_ok=True)
-            before, name = buffer.changed_from, f"{buffer.written:012}.pt"
+            before, name = buffer.changed_from, f"{buffer.written:012}.{self._tag}.pt"
             try:
                 checkpoint.save(place / name, buffer.changes())
             except BaseException:
                 buffer.changed_from = before
                 raise
             self._files.append((name, buffer.written))
-        expired = [file for file in self._files if file[1] <= buffer.written - buffer.size]
-        self._files = self._files[len(expired) :]
+        known = [place / Path(name).name for name, _ in self._files]  # Older ones have no tag.
+        self._files = [file for file in self._files if file[1] > buffer.written - buffer.size]
         super().save(folder)
-        for name, _ in expired:  # Only what this run wrote: the folder may hold the user's files.
-            (place / Path(name).name).unlink(missing_ok=True)
+        ours, needed = place / f"{'[0-9]' * 12}.{self._tag}.pt", dict(self._files)
+        for path in (*known, *place.glob(ours.name), *place.glob(draft_of(ours).name)):
+            if path.name not in needed:  # It has expired, or a kill has left it behind.
+                path.unlink(missing_ok=True)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"replay": self._files}
+        return super().state_dict() | {"replay": self._files, "replay_tag": self._tag}
 
     def load(self, folder: Path, state: dict[str, Any]) -> None:
         super().load(folder, state)
-        self._files = list(state["replay"])
+        self._files, self._tag = list(state["replay"]), state.get("replay_tag", self._tag)
         for name, _ in self._files:
-            path = folder / _FOLDER / Path(name).name
+            path = folder / REPLAY / Path(name).name
             if not path.is_file():
                 raise RunError(
                     f"the replay buffer lacks {path}; without it, start a new run with init_from"

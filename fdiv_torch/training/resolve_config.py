@@ -1,9 +1,7 @@
 """From what the user gave to a complete config, with everything refused that cannot work."""
 
-import math
 import warnings
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,13 +12,11 @@ from fdiv_torch.config.defaults import resolve
 from fdiv_torch.config.hyperparameters import log_updates
 from fdiv_torch.config.settings import Config
 from fdiv_torch.errors import RunError
-from fdiv_torch.solvers import MAX_DENSE_CELLS, MAX_PARAMETERS
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.spaces.observations import is_picture
 from fdiv_torch.spaces.structure import describe_both, simple_parts
+from fdiv_torch.training.limits import Sizes
 
-MAX_TABLE_CELLS = 20_000_000
-MAX_NETWORK_WEIGHTS = 50_000_000
 _LOOSE = 1e4  # Half the range of an action.
 _FREE_ON_RESUME = (
     *("steps", "checkpoint_seconds", "threads", "workers", "device"),
@@ -52,10 +48,7 @@ def new_config(
         _require_replayable(actions)
     if not config.offline:
         _warn_of_loose_bounds(actions)
-    pixels, numbers = (sum(map(spaces.flatdim, some)) for some in (pictures, parts))
-    if config.own_encoder:
-        numbers = sum(math.prod(part.shape or ()) for part in parts)
-    room = _check_sizes(config, numbers - pixels, pixels, spaces.flatdim(both[1]))
+    room = Sizes(config, *both).growth
     if config.offline:
         usual = log_updates(rows, config.minibatch, model == "table")
         return config.model_copy(update={"updates": config.updates or usual})
@@ -65,7 +58,9 @@ def new_config(
 def _require_replayable(space: Space) -> None:
     actions = Actions(space)
     if len(actions.choices) + bool(actions.reals) > 1:
-        raise RunError(f"method replay takes one discrete choice, or reals alone, not {space}")
+        raise RunError(
+            f"method replay takes one discrete choice, or continuous actions alone, not {space}"
+        )
     for part in actions.parts:
         if isinstance(part, spaces.Box) and not (part.high / 2 - part.low / 2).max() < 1e29:
             raise RunError(f"method replay needs finite action bounds, not {part}")
@@ -104,33 +99,6 @@ def require_device(name: str) -> None:
         raise RunError(f"device {name!r} is not available ({cause}): set device to cpu") from None
 
 
-def _check_sizes(config: Config, inputs: int, pixels: int, outputs: int) -> float:
-    """Return how many times larger a batch could be."""
-
-    def limit(what: str, size: int, most: int, remedy: str) -> None:
-        if size > most:
-            raise RunError(f"{size:,} {what} are past the limit of {most:,}: {remedy}")
-
-    if config.model == "table":
-        remedy = "describe states as MultiDiscrete or Box, for a network"
-        limit("table cells", inputs * outputs, MAX_TABLE_CELLS, remedy)
-        if config.solver == "newton":
-            limit("parameters for newton", inputs, MAX_PARAMETERS, "use solver adam")
-        width = outputs
-    else:
-        sizes = [1 if config.own_encoder else inputs, *config.hidden, outputs]
-        weights = sum(a * b for a, b in pairwise(sizes))
-        limit(
-            "network weights", weights, MAX_NETWORK_WEIGHTS, "use smaller hidden layers or inputs"
-        )
-        width = max(
-            *sizes, inputs + pixels // 4, config.features if config.model == "fourier" else 0
-        )
-    rows = min(config.iteration_steps, config.steps)
-    limit("numbers in a batch", rows * width, MAX_DENSE_CELLS, "lower iteration_steps")
-    return MAX_DENSE_CELLS / (rows * width)
-
-
 def resumed_config(stored: Config, settings: Mapping[str, Any], counts: dict[str, Any]) -> Config:
     """The config of a resumed run. It may not differ from the stored one in what is learned."""
     for key, value in settings.items():
@@ -145,13 +113,8 @@ def resumed_config(stored: Config, settings: Mapping[str, Any], counts: dict[str
                 "out, or start a new run"
             )
     free = {key: settings[key] for key in _FREE_ON_RESUME if settings.get(key) is not None}
-    for key in (
-        ("steps", "workers")
-        if stored.offline
-        else ("updates",)
-        if stored.data
-        else ("data", "updates")
-    ):
+    fixed = ["steps", "workers"] if stored.offline else ["updates"]
+    for key in fixed if stored.data else ["data", *fixed]:
         if free.get(key, before := getattr(stored, key)) != before:
             source = "a log, for a number of updates" if stored.offline else "an environment"
             raise RunError(f"{key} conflicts with the checkpoint, which learns from {source}")
