@@ -25,6 +25,10 @@ TASKS: dict[str, dict[str, Any]] = {
     "benchmarks/Dial-v0": {"steps": 20_000},
     "benchmarks/Fine-v0": {"steps": 20_000},
     "benchmarks/Arms-v0": {"steps": 20_000},
+    "Hopper-v5, replay": {"steps": 30_000, "method": "replay"},
+    "Ant-v5, replay": {"steps": 30_000, "method": "replay"},
+    "Pendulum-v1, replay": {"steps": 3000, "method": "replay"},
+    "benchmarks/Stake-v0, replay": {"steps": 15_000, "method": "replay"},
 }
 
 
@@ -56,6 +60,23 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
     "entropy bonus": ("benchmarks/Fine-v0", {"entropy_bonus": 0}),
     "a table's bonus": ("Taxi-v4", {"tabular.update._bonus": lambda *given: 0}),
     "a table's mixing": ("benchmarks/Arms-v0", {"tabular.update._MIXING": 0}),
+    "more updates at first": ("Pendulum-v1, replay", {"updates_per_step": 0.5}),
+    "3-step returns": ("Hopper-v5, replay", {"replay.update._N_STEPS": 1}),
+    "the slow policy": ("Hopper-v5, replay", {"replay.update._POLICY_TAU": 1}),
+    "shorter steps for a large η": (
+        "Hopper-v5, replay",
+        {"replay.update._eta_and_rate": lambda eta, lr: (eta, lr)},
+    ),
+    "halfway to the lower twin": (
+        "Hopper-v5, replay",
+        {"replay.actions._cautious": lambda twins: twins.amin(0)},
+    ),
+    "Q's weight decay": ("benchmarks/Stake-v0, replay", {"replay.update._MOST_WEIGHT_DECAY": 0}),
+    "uniform actions": ("benchmarks/Stake-v0, replay", {"replay.update._MOST_EPSILON": 0}),
+    "sparse inputs": (
+        "Ant-v5, replay",
+        {"replay.sparse_inputs.SparseInputs.update": lambda own, obs: own.normalizer.update(obs)},
+    ),
 }
 
 
@@ -69,7 +90,7 @@ def learn(task: str, without: str, seed: int) -> Run:
             stack.enter_context(patch(f"fdiv_torch.learning.{name}", changes[name]))
         settings = {key: value for key, value in changes.items() if "." not in key}
         options = TASKS[task] | {"seed": seed, "out": out, "progress": False}
-        train(env=task, callback=rows.append, **options, **settings)
+        train(env=task.split(",")[0], callback=rows.append, **options, **settings)
         final = evaluate(out, 300 if "/" in task else 10)["mean_return"]
     steps, returns = np.array([(row["env_steps"], row["mean_return"]) for row in rows]).T
     known = ~np.isnan(returns)

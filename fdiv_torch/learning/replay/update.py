@@ -150,10 +150,7 @@ class ReplayLearner(BaseLearner):
         scale, sums = float(self.q.scale), self.q.scale.new_zeros(3)
         eta = settings.eta / scale if settings.eta else math.exp(self.log_eta)
         if actor.squashed and not settings.eta:
-            # No η can undo the noise of Adam's steps, and a large one drowns Q. So past its first
-            # value, the multiplier shortens the steps instead.
-            self.optimizer.lr = settings.policy_lr * min(_FIRST_ETA / eta, 1)
-            eta = min(eta, _FIRST_ETA)
+            eta, self.optimizer.lr = _eta_and_rate(eta, settings.policy_lr)
         for obs, rows in in_turn(size, sample.obs, sample.rows[: steps // 2 * size]):
             mask = self._mask(rows)
             with torch.no_grad():
@@ -207,6 +204,14 @@ class ReplayLearner(BaseLearner):
     def _inputs(self, obs: Obs) -> Obs:
         obs = obs if self.policy.normalizer is None else self.policy.normalizer(obs)
         return each(lambda leaf: leaf.float() if leaf.is_floating_point() else leaf, obs)
+
+
+def _eta_and_rate(eta: float, lr: float) -> tuple[float, float]:
+    """Past its first value the multiplier shortens the actor's steps, and η stays where it is.
+
+    No η can undo the noise of Adam's steps, and a large one drowns Q.
+    """
+    return min(eta, _FIRST_ETA), lr * min(_FIRST_ETA / eta, 1)
 
 
 def _ascend(log_multiplier: Tensor, rate: float, excess: float) -> None:
