@@ -11,8 +11,8 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks import noisy  # noqa: F401
 from benchmarks.results import Run, column, grid, measure
+from fdiv_torch import policy_loss
 from fdiv_torch.training import evaluate, train
 
 SEEDS = range(40, 45)
@@ -32,6 +32,10 @@ TASKS: dict[str, dict[str, Any]] = {
 }
 
 
+def unguarded(*given: Any, guard: bool) -> Any:
+    return policy_loss(*given)
+
+
 def uncentred(critic: Any, batch: Any) -> Any:
     return critic.dual.advantages(batch)
 
@@ -42,10 +46,7 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
     "σ's longer step": ("benchmarks/Dial-v0", {"on_policy.actor._LOG_STD_RATE": 1}),
     "σ's floor": ("MountainCarContinuous-v0", {"on_policy.actor._EXPLORING_STEPS": 1}),
     "growing batches": ("Hopper-v5", {"growth": 1}),
-    "cap on the ratio": (
-        "benchmarks/Lottery-v0",
-        {"on_policy.update._HIGHEST_LOG_RATIO": math.inf},
-    ),
+    "the loss's guards": ("benchmarks/Lottery-v0", {"on_policy.update.policy_loss": unguarded}),
     "eventless batches": ("CartPole-v1", {"on_policy.update._is_eventless": lambda batch: False}),
     "the critic's own bound": ("CartPole-v1", {"on_policy.critic_network._FITTING_BOUND": 0.2}),
     "centring v": ("CartPole-v1", {"on_policy.critic_network.NetworkCritic._centred": uncentred}),
@@ -90,7 +91,12 @@ def learn(task: str, without: str, seed: int) -> Run:
             stack.enter_context(patch(f"fdiv_torch.learning.{name}", changes[name]))
         settings = {key: value for key, value in changes.items() if "." not in key}
         options = TASKS[task] | {"seed": seed, "out": out, "progress": False}
-        train(env=task.split(",")[0], callback=rows.append, **options, **settings)
+        train(
+            env=f"benchmarks.noisy:{task}".split(",")[0],
+            callback=rows.append,
+            **options,
+            **settings,
+        )
         final = evaluate(out, 300 if "/" in task else 10)["mean_return"]
     steps, returns = np.array([(row["env_steps"], row["mean_return"]) for row in rows]).T
     known = ~np.isnan(returns)

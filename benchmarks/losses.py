@@ -1,4 +1,4 @@
-"""`reweight` against entmax, and `DualLoss` against a squared TD error. Forward and backward."""
+"""Each loss against its usual peer, forward and backward."""
 
 from itertools import cycle
 
@@ -7,7 +7,7 @@ from entmax import entmax_bisect
 from torch import Tensor, nn
 
 from benchmarks import in_turn
-from fdiv_torch import AlphaDivergence, DualLoss, Transitions, reweight
+from fdiv_torch import AlphaDivergence, DualLoss, Transitions, policy_loss, reweight
 
 ROWS, ARMS, ALPHA = 4096, 64, 1.5
 
@@ -39,6 +39,31 @@ def against_entmax(dtype: torch.dtype) -> None:
             f"reweight, {dtype}: {us * 1e3:.1f} ms, error {error(ours()):.0e}; entmax with {steps} "
             f"bisections {peer * 1e3:.1f} ms, error {error(theirs(steps)):.0e}: {peer / us:.1f}x"
         )
+
+
+def against_clip(*shape: int, alpha: float = 0.5) -> None:
+    """With two axes there is a mask. Some rows are outside the range of either side's guard."""
+    old, advantage = -torch.rand(shape), torch.randn(shape)
+    new, div = (old + 0.5 * torch.randn(shape)).requires_grad_(), AlphaDivergence(alpha)
+    mask = torch.rand(shape) < 0.7 if len(shape) > 1 else None
+
+    def mean(x: Tensor) -> Tensor:
+        return x.mean() if mask is None else (x * mask).sum() / mask.sum()
+
+    def clip() -> None:
+        centred, ratio = advantage - mean(advantage), (new - old).exp()
+        gain = centred / ((advantage.std() if mask is None else mean(centred**2).sqrt()) + 1e-8)
+        mean(torch.max(-gain * ratio, -gain * ratio.clamp(0.8, 1.2))).backward()
+
+    us, peer = in_turn(
+        lambda: policy_loss(new, old, advantage, div, bound=0.1, mask=mask).backward(),
+        clip,
+        repeats=1000,
+    )
+    print(
+        f"policy_loss, {shape}, α = {alpha}: {us * 1e3:.3f} ms; "
+        f"clip {peer * 1e3:.3f} ms: {us / peer:.2f} its time"
+    )
 
 
 def value_net() -> nn.Module:
@@ -75,6 +100,10 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     against_entmax(torch.float32)
     against_entmax(torch.float64)
+    for alpha in (0, 0.5, 1, 2):
+        against_clip(256, alpha=alpha)
+    against_clip(ROWS)
+    against_clip(64, 512)
     for alpha in (0, 0.5, 1, 2):
         against_td(256, alpha, bound=0.1)
     against_td(256, eta=1.0)

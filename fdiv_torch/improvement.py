@@ -5,12 +5,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from fdiv_torch._math.checks import column, finite, indices, positive, working_dtype
-from fdiv_torch.divergences import AlphaDivergence, FDivergence
+from fdiv_torch._math.checks import column, finite, indices, readable, working_dtype
 from fdiv_torch.transitions import Transitions
 
 _LOWEST_LOG_RATIO = -2.0
-_WIDEST_LOG_RATIO = 20.0  # `policy_loss` follows f as far as this, or until f is near e to this.
 
 
 def reweight_table(
@@ -57,47 +55,6 @@ def reweight_table(
     return policy.index_copy(0, visited, new / new.sum(1, keepdim=True))
 
 
-def policy_loss(
-    log_prob: Tensor, old_log_prob: Tensor, advantage: Tensor, div: FDivergence, eta: float | Tensor
-) -> Tensor:
-    """E[f(ρ) - ρ·advantage/η], with ρ = π(a|s)/π_old(a|s): the primal (4), as a loss.
-
-    Its minimiser is the policy of `reweight`. As it is linear in the advantages, their noise
-    averages out, where weights would favour the lucky rows. Far from ρ = 1, before f could
-    overflow, it levels off and keeps only a gradient that leads back.
-
-    Args:
-        log_prob: (N,) of each row's whole action, under the policy being fitted.
-        old_log_prob: (N,) the same under the policy that chose the actions.
-        advantage: (N,), such as `DualLoss.advantages`.
-        div: the divergence.
-        eta: the temperature. With std(advantage)/√(2·bound), the divergence is near `bound`.
-    """
-    if log_prob.ndim == 0 or log_prob.shape[0] == 0:
-        raise ValueError(f"log_prob must have shape (N,), got {tuple(log_prob.shape)}")
-    given = {"log_prob": log_prob, "old_log_prob": old_log_prob, "advantage": advantage}
-    dtype = working_dtype(*given.values())
-    new, old, gain = (column(k, v, log_prob.shape[0]).to(dtype) for k, v in given.items())
-    log_ratio, y = new - old.detach(), gain.detach() / positive("eta", eta)
-    low, high = _log_ratio_range(div)
-    least, most = map(float, log_ratio.detach().aminmax())
-    if low <= least and most <= high:
-        ratio = log_ratio.exp()
-        return (div.f(ratio) - ratio * y).mean()
-    inside, largest = log_ratio.clamp(low, high), torch.finfo(dtype).max
-    ratio, beyond = inside.exp(), (log_ratio.clamp(-largest, largest) - inside).abs()
-    return (div.f(ratio) - ratio * y + beyond.log1p()).mean()
-
-
-def _log_ratio_range(div: FDivergence) -> tuple[float, float]:
-    if type(div) is AlphaDivergence:  # f grows as the power α of the ratio.
-        return -_WIDEST_LOG_RATIO / max(1, -div.alpha), _WIDEST_LOG_RATIO / max(1, div.alpha)
-    ends = _WIDEST_LOG_RATIO * 0.8 ** torch.arange(40, dtype=torch.float64, device="cpu")
-    ends = torch.stack([-ends, ends])
-    ends = ends.masked_fill(~(div.f(ends.exp()).abs().log() <= _WIDEST_LOG_RATIO + 4), 0)
-    return float(ends.min()), float(ends.max())
-
-
 def categorical_policy_loss(
     logits: Tensor, old_logits: Tensor, action: Tensor, weights: Tensor, mask: Tensor | None = None
 ) -> Tensor:
@@ -115,11 +72,13 @@ def categorical_policy_loss(
         mask: (N, A), true or 1 for the legal actions.
     """
     _same_shape("logits", logits, old_logits=old_logits, mask=mask)
-    index = indices("action", column("action", action, len(logits)), logits.shape[1]).unsqueeze(1)
+    action = column("action", action, len(logits))
+    index = indices("action", action, logits.shape[1]) if readable(action) else action.long()
+    index = index.unsqueeze(1)
     logits, old_logits = (x.to(working_dtype(logits)) for x in (logits, old_logits))
     if mask is not None:
         illegal = mask == 0
-        if illegal.gather(1, index).any():
+        if readable(illegal) and illegal.gather(1, index).any():
             raise ValueError("action holds an action that mask forbids")
         logits, old_logits = (x.masked_fill(illegal, -torch.inf) for x in (logits, old_logits))
     # The clamp turns 0·(-∞ + ∞) at excluded actions into 0.

@@ -7,9 +7,9 @@ first. They are average-reward objectives: `next_obs` is the state that play goe
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.forms import state_values
 from fdiv_torch._math.pairs import Pairs
 from fdiv_torch._math.trees import leaves
+from fdiv_torch._math.values import state_values
 from fdiv_torch.transitions import Transitions
 
 

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdiv_torch._math.checks import column, finite
+from fdiv_torch._math.checks import column, eager, finite
 from fdiv_torch._math.pairs import Pairs
 from fdiv_torch._math.trees import Obs, each, leaves, take
 
 _START_FIELDS = ("start_obs", "start_weight")
 _FLAGS = ("terminated", "truncated")
 _COLUMNS = ("reward", *_FLAGS, "weight", "group", "target")
+_OPTIONS = ("stride", "validate")
 _TREES = ("obs", "next_obs", "start_obs")
 
 
@@ -39,6 +40,7 @@ class Transitions:
         truncated: (N,) bool, true where a trajectory stops though its state goes on, as at a
             time limit. A λ-return bootstraps there.
         stride: how many rows below a step its trajectory goes on. `from_rollout` sets it.
+        validate: false checks shapes alone and reads no value, so a GPU is not waited for.
     """
 
     obs: Obs
@@ -53,6 +55,7 @@ class Transitions:
     target: Tensor | None = None
     truncated: Tensor | None = None
     stride: int = 1
+    validate: bool = True
     pairs: Pairs = field(init=False, repr=False)
     starts: Pairs = field(init=False, repr=False)
 
@@ -61,33 +64,42 @@ class Transitions:
         first = next(iter(leaves(given["obs"]).values()), None)
         if first is None or first.ndim == 0 or first.shape[0] == 0:
             raise ValueError("obs is empty: a batch needs at least one row")
-        rows = first.shape[0]
+        rows, reads = first.shape[0], self.validate and eager() and not first.is_meta
         for name, tree in given.items():
             for path, value in leaves(tree, name).items():
                 if name not in _START_FIELDS and value.shape[:1] != (rows,):
                     shape = tuple(value.shape)
                     raise ValueError(f"{path} has shape {shape}, but obs has {rows} rows")
-                finite(path, value)
+                if reads:
+                    finite(path, value)
             if name in _COLUMNS:
                 given[name] = column(name, tree, rows)
             elif name in ("next_obs", "start_obs"):
                 _require_like(name, tree, given["obs"])
             if name in _FLAGS and tree.dtype != torch.bool:
-                if ((tree != 0) & (tree != 1)).any():
+                if reads and ((tree != 0) & (tree != 1)).any():
                     raise ValueError(f"{name} must hold booleans")
                 given[name] = given[name].bool()
         if "group" in given and given["group"].is_floating_point():
             raise ValueError(f"group must hold integers, got {given['group'].dtype}")
         if not (isinstance(self.stride, int) and self.stride >= 1):
             raise ValueError(f"stride must be a whole number from 1, got {self.stride!r}")
-        _check_weights(given)
+        _check_weights(given, reads)
         starts = Pairs(None, given.get("start_weight"))
         pairs = Pairs(given.get("group"), given.get("weight"))
         self.__dict__.update(given, starts=starts, pairs=pairs)
 
     @classmethod
     def from_rollout(
-        cls, obs: Obs, action: Any, reward: Any, next_obs: Obs, terminated: Any, truncated: Any
+        cls,
+        obs: Obs,
+        action: Any,
+        reward: Any,
+        next_obs: Obs,
+        terminated: Any,
+        truncated: Any,
+        *,
+        validate: bool = True,
     ) -> "Transitions":
         """From (T, E, ...) buffers of E copies of an environment. Row t·E + e is step t of copy e.
 
@@ -105,8 +117,9 @@ class Transitions:
                         f"same (steps, copies), and reward has {tuple(given['reward'].shape)}"
                     )
         flat = {name: each(lambda x: x.flatten(0, 1), tree) for name, tree in given.items()}
-        batch = cls(**flat, stride=max(size[1], 1))
-        _warn_of_reset_steps(batch)
+        batch = cls(**flat, stride=max(size[1], 1), validate=validate)
+        if validate and eager() and not batch.reward.is_meta:
+            _warn_of_reset_steps(batch)
         return batch
 
     def _given(self) -> dict[str, Any]:
@@ -158,7 +171,7 @@ class Transitions:
         return part
 
 
-_FIELDS = [entry.name for entry in fields(Transitions) if entry.init and entry.name != "stride"]
+_FIELDS = [entry.name for entry in fields(Transitions) if entry.init and entry.name not in _OPTIONS]
 
 
 def _tensors(name: str, value: Any) -> Any:
@@ -203,7 +216,7 @@ def _require_like(name: str, tree: Obs, obs: Obs) -> None:
             raise ValueError(f"{name}{path} has shape {shape}: its rows are unlike obs")
 
 
-def _check_weights(given: dict[str, Any]) -> None:
+def _check_weights(given: dict[str, Any], reads: bool) -> None:
     if "start_obs" in given:
         starts, *others = {len(value) for value in leaves(given["start_obs"]).values()}
         if starts == 0 or others:
@@ -213,5 +226,5 @@ def _check_weights(given: dict[str, Any]) -> None:
     elif "start_weight" in given:
         raise ValueError("start_weight needs start_obs")
     for name in ("weight", "start_weight"):
-        if name in given and ((given[name] < 0).any() or not given[name].any()):
+        if reads and name in given and ((given[name] < 0).any() or not given[name].any()):
             raise ValueError(f"{name} must not be negative, nor zero everywhere")

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import gymnasium as gym
 
+from benchmarks import penalty
+from examples import own_loop
 from fdiv_torch.config.settings import Config
 from fdiv_torch.envs import TabularModel
 
@@ -56,3 +58,16 @@ def test_the_offline_policy_is_near_the_optimum():
 
 def test_the_replay_loop_runs():
     assert len(runpy.run_path(str(ROOT / "examples/replay.py"))["main"](steps=400)) == 2
+
+
+def test_the_own_loop_learns_in_under_120_lines(tmp_path):
+    path = ROOT / "examples/own_loop.py"
+    assert len(path.read_text("utf-8").splitlines()) < 120
+    assert own_loop.main(own_loop.Args(steps=12_000, logdir=str(tmp_path)))[-1] > 60
+    assert own_loop.main(own_loop.Args("Pendulum-v1", steps=4000, logdir=str(tmp_path)))[-1] < 0
+    assert list(tmp_path.glob("CartPole*/events*"))
+
+
+def test_a_heavier_penalty_keeps_a_small_language_model_nearer():
+    light, heavy = (penalty.on_bigrams(1, beta, seed=0, updates=40) for beta in (0.03, 1))
+    assert light["reward"] > heavy["reward"] > 0 and light["divergence"] > 3 * heavy["divergence"]

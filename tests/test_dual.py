@@ -217,3 +217,46 @@ def test_a_row_of_weight_zero_changes_nothing():
     padded = replace(batch, reward=batch.reward.masked_fill(batch.weight == 0, 1e30))
     dual = DualLoss(nn.Linear(3, 1), AlphaDivergence(0.5), bound=0.1)
     assert dual.diagnostics(padded) == pytest.approx(dual.diagnostics(batch), rel=1e-3)
+
+
+def test_a_checkpoint_loads_after_inference_mode():
+    dual = DualLoss(nn.Linear(3, 1), AlphaDivergence(0.5), bound=0.1, gamma=0.9)
+    state = {key: value.clone() for key, value in dual.state_dict().items()}
+    with torch.inference_mode():
+        dual.temperature(noise(32))
+        dual.eta = 2.0
+    dual.load_state_dict(state)
+    assert dual.eta == state["eta"]
+
+
+def test_a_column_of_eta_does_not_broadcast():
+    dual, batch = (
+        DualLoss(nn.Linear(3, 1), AlphaDivergence(0.5), 1.0, gamma=0.9),
+        noise(32),
+    )
+    eta = 2 + 9 * torch.rand(32)
+    assert_close(dual(batch, eta[:, None]), dual(batch, eta))
+
+
+@pytest.mark.parametrize("form", FORMS, ids=str)
+@pytest.mark.parametrize("step", [{"eta": 3.0}, {"bound": 0.1}], ids=str)
+def test_a_minibatch_of_padding_alone_gives_no_nan(form, step):
+    obs, net = torch.randn(8, 3), nn.Linear(3, 1)
+    batch = Transitions(obs, obs, obs[:, 0], obs.flip(0), weight=1.0 * (torch.arange(8) < 4))
+    loss = DualLoss(net, AlphaDivergence(0.5), **form, **step)(batch.select(torch.arange(4, 8)))
+    assert loss == 0 and not torch.autograd.grad(loss, net.weight)[0].any()
+
+
+def test_undiscounted_episodes():
+    """With v = 0 and λ = 1, the reward at the end is every step's target."""
+    net, last = nn.Linear(1, 1), (torch.arange(6) == 5)[:, None]
+    for parameter in net.parameters():
+        nn.init.zeros_(parameter)
+    path = torch.arange(7.0).view(7, 1, 1)
+    batch = Transitions.from_rollout(
+        path[:-1], 1.0 * last, 1.0 * last, path[1:], last, last & False
+    )
+    assert_close(
+        DualLoss(net, AlphaDivergence(0.5), 1.0, gamma=1, td_lambda=1).with_targets(batch).target,
+        torch.ones(6),
+    )

@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
+from fdiv_torch._math.checks import widest
+
 
 class Pairs:
     """How N rows form P pairs.
 
     Attributes:
         index: (N,) each row's pair, or None if every row is its own.
-        mass: (P,) each pair's probability, or None if all are equal.
+        mass: (P,) each pair's probability, or None if all are equal. In padding alone, all are 0.
         share: (N,) each row's probability within its pair.
     """
 
@@ -22,8 +24,8 @@ class Pairs:
                 return
             weight = torch.ones_like(group)
         # Counts stay exact in float64, whatever precision the loss later asks for.
-        weight = weight.to(torch.float32 if weight.is_mps else torch.float64)
-        self.mass = weight = weight / weight.sum()
+        weight = widest(weight)
+        self.mass = weight = weight / weight.sum().clamp(min=torch.finfo(weight.dtype).tiny)
         if group is not None:
             ids, self.index, counts = group.unique(return_inverse=True, return_counts=True)
             self.mass = weight.new_zeros(len(ids)).index_add(0, self.index, weight)
@@ -43,12 +45,18 @@ class Pairs:
 
     def expect(self, pairs: Tensor) -> Tensor:
         """(P,) to a scalar: the mean under the batch's distribution."""
-        return pairs.mean() if self.mass is None else (self.mass.to(pairs.dtype) * pairs).sum()
-
-    def counted(self, pairs: Tensor) -> Tensor:
-        """(P,) with 0 for the pairs of no mass, so that padding cannot overflow or set a scale."""
-        return pairs if self.mass is None else pairs.masked_fill(self.mass == 0, 0)
+        return expect(pairs, self.mass)
 
     def to_rows(self, pairs: Tensor) -> Tensor:
         """(P,) to (N,): each row gets its pair's entry."""
         return pairs if self.index is None else pairs[self.index]
+
+
+def expect(values: Tensor, mass: Tensor | None) -> Tensor:
+    """The mean of (P,) values, under a `mass` if there is one."""
+    return values.mean() if mass is None else (mass.to(values.dtype) * values).sum()
+
+
+def counted(values: Tensor, mass: Tensor | None) -> Tensor:
+    """With 0 where there is no mass, so that padding cannot overflow or set a scale."""
+    return values if mass is None else values.masked_fill(mass == 0, 0)

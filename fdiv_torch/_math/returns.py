@@ -6,11 +6,13 @@ import warnings
 import torch
 from torch import Tensor
 
+from fdiv_torch._math.checks import readable
 from fdiv_torch._math.trees import leaves, parts
 from fdiv_torch.transitions import Transitions
 
 _ROUNDING = 0.05  # The share of its own step by which a next_obs may miss the obs that follows.
 _LOOSE_ENDS = 0.1  # The share of rows that may lead nowhere, as time limits without a flag do.
+_PROBED_ROWS = 128  # That tell the number of copies in a flattened buffer.
 
 
 def lambda_returns(batch: Transitions, bootstrap: Tensor, gamma: float, lam: float) -> Tensor:
@@ -20,21 +22,23 @@ def lambda_returns(batch: Transitions, bootstrap: Tensor, gamma: float, lam: flo
     """
     if lam * gamma == 0:
         return batch.reward.to(bootstrap) + bootstrap
-    linked, reach = _trajectories(batch)
+    linked, stride = _trajectories(batch)
     trace = lam * linked.to(bootstrap)
     returns, carry = batch.reward.to(bootstrap) + (1 - trace) * bootstrap, gamma * trace
     # G = returns + carry·G', by doubling the reach: log N tensor steps in place of N scalar ones.
-    while reach < len(returns) and carry.max() > torch.finfo(carry.dtype).eps ** 2:
-        returns = returns.addcmul(carry, returns.roll(-reach))
-        carry = carry * carry.roll(-reach)
-        reach *= 2
+    ahead = (torch.arange(len(batch), device=carry.device) + stride).clamp(max=len(batch) - 1)
+    for _ in range(((len(batch) - 1) // batch.stride).bit_length()):
+        if readable(carry) and carry.max() <= torch.finfo(carry.dtype).eps ** 2:
+            break
+        returns = returns.addcmul(carry, returns.index_select(0, ahead))
+        carry, ahead = carry * carry.index_select(0, ahead), ahead.index_select(0, ahead)
     return returns
 
 
 def leads_on(batch: Transitions, stride: int) -> Tensor:
     """(N,) whether each row's trajectory goes on `stride` rows below. It takes little memory."""
     linked, successors = _going(batch), leaves(batch.next_obs)
-    linked[-stride:] = False
+    linked[-stride:].fill_(False)
     for path, obs in leaves(batch.obs).items():
         obs, after, below = obs[:-stride], successors[path][:-stride], obs[stride:]
         for span in parts(below):
@@ -49,31 +53,51 @@ def _going(batch: Transitions) -> Tensor:
     return going
 
 
-def _trajectories(batch: Transitions) -> tuple[Tensor, int]:
+def _trajectories(batch: Transitions) -> tuple[Tensor, Tensor | int]:
     """(N,) whether each row leads on to another, and how far below that one is."""
-    rows, going = len(batch), _going(batch)
+    going, place = _going(batch), torch.arange(len(batch), device=batch.reward.device)
 
-    def links(stride: int) -> tuple[Tensor, int, int]:
-        """The links, how many rows lack one for no stated reason, and how many might have one."""
-        linked, possible = leads_on(batch, stride), int(going[:-stride].sum())
-        return linked, possible - int(linked.sum()), possible
+    def in_order(linked: Tensor, stride: Tensor | int) -> Tensor:
+        possible = (going & (place + stride < len(batch))).sum()
+        return possible - linked.sum() <= (_LOOSE_ENDS * possible).clamp(min=1)
 
-    linked, loose, possible = links(batch.stride)
-    if loose <= max(_LOOSE_ENDS * possible, 1):
-        return linked, batch.stride
-    # A (T, E) buffer that was flattened by hand goes on E rows below, and E divides N.
-    divisors = [size for size in range(2, math.isqrt(rows) + 1) if rows % size == 0]
-    for stride in sorted({*divisors, *(rows // size for size in divisors)} - {batch.stride}):
-        other, missing, count = links(stride)
-        if missing < min(_LOOSE_ENDS * count, loose):
-            return other, stride
-    warnings.warn(
-        "td_lambda needs rows in time order, but many a next_obs is not the obs of the row that "
-        "follows, and returns are cut there. Use Transitions.from_rollout for (steps, copies) "
-        "buffers, call with_targets before shuffling, and flag time limits as truncated",
-        stacklevel=2,
-    )
-    return linked, batch.stride
+    stride: Tensor | int = batch.stride
+    ordered = in_order(linked := leads_on(batch, batch.stride), stride)
+    if readable(ordered) and ordered:
+        return linked, stride
+    if batch.stride == 1 and (copies := _likeliest_copies(batch, going)) is not None:
+        below = (place + copies).clamp(max=len(batch) - 1)
+        other = going & (place + copies < len(batch)) & _rows_follow(batch, place, below)
+        better = ~ordered & in_order(other, copies) & other.any()
+        linked, stride, ordered = other.where(better, linked), copies.where(better, 1), better
+    if readable(ordered) and not ordered:
+        warnings.warn(
+            "td_lambda needs rows in time order, but many a next_obs is not the obs of the row "
+            "that follows, and returns are cut there. Use Transitions.from_rollout for (steps, "
+            "copies) buffers, call with_targets before shuffling, and flag time limits",
+            stacklevel=2,
+        )
+    return linked, stride
+
+
+def _likeliest_copies(batch: Transitions, going: Tensor) -> Tensor | None:
+    """A (T, E) buffer that was flattened by hand goes on E rows below, and E divides N."""
+    rows = len(batch)
+    small = [size for size in range(2, math.isqrt(rows) + 1) if rows % size == 0]
+    if not small:
+        return None
+    place = torch.arange(rows, device=going.device)
+    sizes = torch.stack([place[size] for size in sorted({*small, *(rows // x for x in small)})])
+    some = place[: rows // 2 : -(-rows // (2 * _PROBED_ROWS))].expand(len(sizes), -1)
+    follows = _rows_follow(batch, some.flatten(), (some + sizes[:, None]).flatten())
+    counts = (follows.view_as(some) & going[some]).sum(1)
+    return sizes.gather(0, counts.argmax(0, keepdim=True))[0]
+
+
+def _rows_follow(batch: Transitions, rows: Tensor, below: Tensor) -> Tensor:
+    obs, next_obs = leaves(batch.obs), leaves(batch.next_obs)
+    each = [_follows(x[rows], next_obs[path][rows], x[below]) for path, x in obs.items()]
+    return torch.stack(each).all(0)
 
 
 def _follows(obs: Tensor, after: Tensor, below: Tensor) -> Tensor:

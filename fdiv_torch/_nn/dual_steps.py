@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.forms import state_values, terms
+from fdiv_torch._math.pairs import counted
 from fdiv_torch._math.trees import Obs
+from fdiv_torch._math.values import state_values
 from fdiv_torch._nn.parameters import assign, flatten, gradient, is_table, trained
-from fdiv_torch.dual import DualLoss
+from fdiv_torch.dual import DualLoss, dual_loss
 from fdiv_torch.transitions import Transitions
 
 
@@ -14,8 +15,8 @@ def dual_gradient(
     dual: DualLoss, batch: Transitions, eta: Tensor | float, parameters: list[nn.Parameter]
 ) -> Tensor:
     """The gradient of `dual(batch, eta)`, without the cost of its value: f*' is the weight."""
-    advantage, source = terms(dual, batch)
-    weight = dual.conjugate.weight(batch.pairs.counted(advantage.detach()) / eta)
+    advantage, source = dual.terms(batch)
+    weight = dual.conjugate.weight(counted(advantage.detach(), batch.pairs.mass) / eta)
     return gradient(batch.pairs.expect(weight * advantage) + source, parameters)
 
 
@@ -23,8 +24,10 @@ def value_at_best_eta(dual: DualLoss, advantage: Tensor, batch: Transitions) -> 
     """The dual without its source term, were these the advantages, and its η."""
     eta, conjugate = dual.eta, dual.conjugate
     if dual.bound is not None:
-        eta = conjugate.eta_at_bound(advantage, batch.pairs, dual.bound, eta)
-    return float(conjugate.expected(advantage, batch.pairs, eta, dual.bound)), float(eta)
+        eta = conjugate.eta_at_bound(advantage, batch.pairs.mass, dual.bound, eta)
+    return float(
+        dual_loss(advantage, advantage.new_zeros(()), conjugate, eta, dual.bound, batch.pairs.mass)
+    ), float(eta)
 
 
 @torch.no_grad()
@@ -52,7 +55,7 @@ def centre_baseline(dual: DualLoss, batch: Transitions) -> None:
     """Move λ to the mean advantage, unless that is worse: rewards may sit far from 0."""
     if dual.baseline is None or not dual.baseline.requires_grad:
         return
-    advantage, _ = terms(dual, batch)
+    advantage, _ = dual.terms(batch)
     mean = batch.pairs.expect(advantage)
     here, there = (value_at_best_eta(dual, a, batch)[0] for a in (advantage, advantage - mean))
     if there + mean < here:

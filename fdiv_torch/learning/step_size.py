@@ -7,18 +7,15 @@ from torch import Tensor, nn
 
 from fdiv_torch._math.outliers import FAR
 from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.divergences import FDivergence, slope_at
-from fdiv_torch.improvement import policy_loss
+from fdiv_torch.divergences import FDivergence, curvature, slope_at
+from fdiv_torch.losses import policy_loss
 
 _FADE = 0.9  # Of the peak, at each update.
 
 
 def eta_for_spread(spread: float, bound: float, div: FDivergence) -> float:
-    """To second order the divergence is var(A)/(2·η²·f''(1)).
-
-    Unlike the exact η, this one does not hang on the few luckiest rows.
-    """
-    return spread / math.sqrt(2 * bound * float(div.f_second(torch.ones((), dtype=torch.float64))))
+    """`eta_for_bound`, for advantages whose standard deviation is known."""
+    return spread / math.sqrt(2 * bound * curvature(div))
 
 
 def sampled_divergence(log_prob: Tensor, old_log_prob: Tensor, div: FDivergence) -> float:

@@ -69,5 +69,5 @@ def _first_rate(dual: DualLoss, batch: Transitions) -> float:
         return _NETWORK_LR
     reward = batch.reward.detach()
     reward = reward if batch.weight is None else reward[batch.weight > 0]
-    spread = reward.max() - reward.min() if dual.gamma == 1 else reward.abs().max()
+    spread = reward.max() - reward.min() if dual.baseline is not None else reward.abs().max()
     return 0.3 * max(float(dual.temperature(batch)), 0.02 * float(spread))

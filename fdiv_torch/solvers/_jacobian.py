@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, grad, vmap
 
-from fdiv_torch._math.forms import inputs_for
 from fdiv_torch._math.trees import Obs, each
+from fdiv_torch._math.values import inputs_for
 from fdiv_torch._nn.parameters import is_table, trained
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.transitions import Transitions
@@ -24,7 +24,7 @@ def jacobian(dual: DualLoss, batch: Transitions) -> Tensor:
     ones = torch.ones(len(batch), dtype=torch.float64, device=device)
     terms = [(batch.obs, -ones)]
     if batch.target is None:
-        ends = batch.terminated if dual.gamma < 1 else None
+        ends = batch.terminated if dual.baseline is None else None
         terms.append((batch.next_obs, dual.gamma * (ones if ends is None else ones * ~ends)))
 
     if is_table(dual.value_net):

@@ -6,7 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from fdiv_torch._math.forms import terms
+from fdiv_torch._math.pairs import counted
 from fdiv_torch._nn.dual_steps import is_linear, value_at_best_eta
 from fdiv_torch._nn.parameters import assign, flatten, gradient, trained
 from fdiv_torch.dual import DualLoss
@@ -37,12 +37,12 @@ def newton(
             "nn.Linear, nn.Embedding or a head on frozen features: use solver='adam'"
         )
     with torch.enable_grad():
-        advantage, source = terms(dual, batch)
+        advantage, source = dual.terms(batch)
         pull = gradient(source, parameters).double()
     with torch.no_grad():
-        move, steps = _Problem(dual, batch, batch.pairs.counted(advantage).double(), pull).minimise(
-            tol / 2, max_steps
-        )
+        move, steps = _Problem(
+            dual, batch, counted(advantage, batch.pairs.mass).double(), pull
+        ).minimise(tol / 2, max_steps)
     assign(parameters, start + move)
     # Report on the loss itself, in its own precision.
     with torch.enable_grad():

@@ -11,15 +11,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.forms import state_values
-from fdiv_torch._math.pairs import Pairs
 from fdiv_torch._math.trees import Obs, in_parts
+from fdiv_torch._math.values import state_values
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import gradient, trained
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence, generator, slope_at
-from fdiv_torch.dual import DualLoss
+from fdiv_torch.dual import DualLoss, dual_loss
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import Metrics
 from fdiv_torch.learning.offline.actions import LoggedActions
@@ -222,9 +221,7 @@ class WeightedRegression(nn.Module):
         centred = advantage - advantage.median()
         usual = float(centred.abs().kthvalue(math.ceil(_USUAL * len(centred))).values) or math.inf
         centred, conjugate = centred.clamp(-usual, usual), self.dual.conjugate
-        return float(
-            conjugate.eta_at_bound(centred, Pairs(None, None), _VALUE_BOUND, self.dual.eta)
-        )
+        return float(conjugate.eta_at_bound(centred, None, _VALUE_BOUND, self.dual.eta))
 
     def _weights(self, advantage: Tensor, eta: float) -> Tensor:
         y = advantage / eta
@@ -247,7 +244,7 @@ class WeightedRegression(nn.Module):
         metrics = {
             "held_out_td_error": float(errors.double().square().mean().sqrt()),
             "held_out_policy_loss": -float((weight * log_prob).mean()),
-            "dual": float(self.dual.conjugate.value(q - value, self.dual.eta).add(value).mean()),
+            "dual": float(dual_loss(q - value, value.mean(), self.dual.conjugate, self.dual.eta)),
             "divergence": self._moved(weight),
             "effective_sample_size": 1 / float(weight.square().mean()),
             "eta": float(self.eta),

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.forms import inputs_for
+from fdiv_torch._math.checks import NotFiniteError
 from fdiv_torch._math.trees import Obs, each, parts, take
+from fdiv_torch._math.values import inputs_for
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.minibatches import endless_indices
 from fdiv_torch._nn.parameters import flatten, gradient, trained
@@ -31,6 +32,7 @@ _LOG_STD_RATE = 3.0  # How many times further than its fit σ goes.
 # Left to itself, σ can vanish before the policy has found anything. So its floor falls by a factor
 # e only once the policy has had this many steps, or this many episodes, to explore.
 _EXPLORING_STEPS, _EXPLORING_EPISODES = 50_000, 250
+_OVERFLOW = "the policy network overflowed: lower policy_lr, or the size of the step"
 
 
 class Actor(nn.Module):
@@ -93,12 +95,13 @@ class Actor(nn.Module):
             endless_indices(action, settings.minibatch, generator, self.memory.run), steps
         ):
             log_prob, entropy = self._evaluate(*(take(column, rows) for column in columns))
-            loss = loss_of(log_prob, rows).sub(entropy, alpha=bonus)
+            try:
+                loss = loss_of(log_prob, rows).sub(entropy, alpha=bonus)
+            except NotFiniteError:
+                raise RunError(_OVERFLOW) from None
             optimizer.step(gradient(loss, optimizer.moved))
         if not math.isfinite(flatten(optimizer.moved).sum()):
-            raise RunError(
-                "the policy network overflowed: lower policy_lr, or the size of the step"
-            )
+            raise RunError(_OVERFLOW)
 
         fitted = moved = sampled_divergence(
             self._evaluate_all(*columns)[0], old_log_prob, self._div

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.forms import state_values, targets, terms
 from fdiv_torch._math.trees import each, leaves
+from fdiv_torch._math.values import state_values
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
@@ -58,11 +58,12 @@ class Critic(nn.Module, ABC):
 
     def eta_at(self, bound: float, advantage: Tensor, batch: Transitions) -> float:
         """The η at which the weights of these advantages spend `bound`."""
-        return float(self.dual.conjugate.eta_at_bound(advantage, batch.pairs, bound, self.dual.eta))
+        dual = self.dual
+        return float(dual.conjugate.eta_at_bound(advantage, batch.pairs.mass, bound, dual.eta))
 
     @torch.no_grad()
     def _advantage(self, batch: Transitions) -> Tensor:
-        return terms(self.dual, batch)[0]
+        return self.dual.terms(batch)[0]
 
     @torch.no_grad()
     def _check(self, evaluation: Evaluation, first: bool) -> None:
@@ -95,6 +96,23 @@ def grouped(batch: Transitions) -> Transitions:
         rows = column.unique(dim=0 if column.ndim > 1 else None, return_inverse=True)[1]
         ids, group = (group * len(batch) + rows).unique(return_inverse=True)
     return batch if len(ids) == len(batch) else replace(batch, group=group)
+
+
+@torch.no_grad()
+def targets(dual: DualLoss, batch: Transitions) -> Tensor:
+    """(N,) what v(s) is compared with: the batch's own targets, or else those of one step."""
+    if batch.target is not None:
+        return batch.target
+    next_value = state_values(dual.value_net, batch.next_obs)
+    if dual.baseline is None and batch.terminated is not None:
+        next_value = next_value.masked_fill(batch.terminated, 0)
+    return batch.reward.to(next_value) + dual.gamma * next_value
+
+
+def describe(dual: DualLoss, y: Tensor, batch: Transitions) -> Metrics:
+    """What the weights of (P,) advantages over η look like."""
+    figures = dual.conjugate.describe(y, batch.pairs.mass, batch.pairs.index)
+    return {name: float(figure) for name, figure in figures.items()}
 
 
 def explained(advantage: Tensor, dual: DualLoss, batch: Transitions) -> Metrics:

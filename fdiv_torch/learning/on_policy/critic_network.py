@@ -7,16 +7,16 @@ from itertools import islice
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.forms import state_values, targets
 from fdiv_torch._math.outliers import FAR
 from fdiv_torch._math.trees import Obs
+from fdiv_torch._math.values import state_values
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.dual_steps import centre_baseline, dual_gradient
 from fdiv_torch._nn.minibatches import endless_minibatches
 from fdiv_torch._nn.parameters import trained
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
-from fdiv_torch.learning.on_policy.critic import Critic, Evaluation, explained
+from fdiv_torch.learning.on_policy.critic import Critic, Evaluation, explained, targets
 from fdiv_torch.learning.on_policy.memory import NoMemory
 from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.models.values import ScaledValue

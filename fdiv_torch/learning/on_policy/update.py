@@ -10,17 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.divergences import slope_at
-from fdiv_torch.improvement import policy_loss
 from fdiv_torch.learning.base import Metrics
 from fdiv_torch.learning.on_policy.actor import Actor
-from fdiv_torch.learning.on_policy.critic import Critic
-from fdiv_torch.learning.step_size import Temperature, eta_for_spread
+from fdiv_torch.learning.on_policy.critic import Critic, describe
+from fdiv_torch.learning.step_size import Temperature
+from fdiv_torch.losses import eta_for_bound, policy_loss
 from fdiv_torch.transitions import Transitions
 
 # The trust region, as a share of the bound. A network that moves further is fitting noise.
 _TRUST_REGION = 0.075
-_HIGHEST_LOG_RATIO = 1.0  # From here a row no longer draws the policy to itself.
 
 
 class OnPolicy(nn.Module):
@@ -53,24 +51,20 @@ class OnPolicy(nn.Module):
         if advantage is None:
             temperature.advance(eta, batch.reward)
             return metrics | {"eta": eta}
-        metrics |= critic.dual.conjugate.describe(advantage / critic.dual.eta, batch.pairs)
+        metrics |= describe(critic.dual, advantage / critic.dual.eta, batch)
         advantage = batch.pairs.to_rows(advantage)
 
         # The temperature: given, or else that at which the step would spend the bound.
-        if bound is not None:
-            spread = float(advantage.double().std(correction=0))
-            eta = temperature.floored(eta_for_spread(spread, bound, div) or eta)
+        if bound is not None and advantage.min() < advantage.max():
+            eta = temperature.floored(float(eta_for_bound(advantage, div, bound)))
         temperature.advance(eta, batch.reward)
 
-        # Policy improvement. The constant f'(1) changes no minimiser, and leaves the least noise.
-        advantage, neutral = advantage.to(old_log_prob), slope_at(div, 1.0)
-        scaled = (advantage - advantage.mean()) / eta + neutral
+        # Policy improvement.
+        centred = (advantage - advantage.mean()).to(old_log_prob)
 
         def loss(log_prob: Tensor, rows: Tensor) -> Tensor:
-            old, gain = old_log_prob.index_select(0, rows), scaled.index_select(0, rows)
-            # Past the end of the conjugate's domain, one lucky row would pull ever harder.
-            gain = torch.where(log_prob > old + _HIGHEST_LOG_RATIO, gain.clamp(max=neutral), gain)
-            return policy_loss(log_prob, old, gain, div, 1.0)
+            old, gain = old_log_prob.index_select(0, rows), centred.index_select(0, rows)
+            return policy_loss(log_prob, old, gain, div, eta, guard=True)
 
         lr_share *= float(self.lr_scale)
         if bound is not None and _is_eventless(batch):

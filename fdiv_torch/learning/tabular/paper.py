@@ -7,7 +7,7 @@ from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.improvement import reweight_table
 from fdiv_torch.learning.base import Metrics
 from fdiv_torch.learning.on_policy.actor import Actor
-from fdiv_torch.learning.on_policy.critic import Critic, grouped
+from fdiv_torch.learning.on_policy.critic import Critic, describe, grouped
 from fdiv_torch.learning.on_policy.critic_linear import LinearCritic
 from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.models import TablePolicy
@@ -37,7 +37,7 @@ class PaperTable(nn.Module):
         self.temperature.advance(eta := float(dual.eta), batch.reward)
         if advantage is None:
             return metrics | {"eta": eta}
-        metrics |= dual.conjugate.describe(advantage / eta, batch.pairs)
+        metrics |= describe(dual, advantage / eta, batch)
 
         weights = dual.conjugate.weight(batch.pairs.to_rows(advantage) / eta)
         old = policy.distribution(batch.obs, *masks)
@@ -79,7 +79,7 @@ class PaperNetwork(nn.Module):
                 eta = critic.eta_at(bound, advantage, batch)
             eta = temperature.floored(eta)
         temperature.advance(eta, batch.reward)
-        metrics |= dual.conjugate.describe(advantage / eta, batch.pairs)
+        metrics |= describe(dual, advantage / eta, batch)
 
         weights = dual.conjugate.weight(batch.pairs.to_rows(advantage).to(old_log_prob) / eta)
         weights = weights / weights.mean()  # A critic that is not solved leaves it off 1.
