@@ -137,7 +137,15 @@ def inspect(path: str, /, *, flags: ColumnFlags) -> None:
 
 
 def predict(
-    folder: Path, table: Path, /, *, out: Path, best: bool = False, encoder: str | None = None
+    folder: Path,
+    table: Path,
+    /,
+    *,
+    out: Path,
+    decimal: str = "",
+    date_order: str = "",
+    best: bool = False,
+    encoder: str | None = None,
 ) -> None:
     """Write a table with the column `recommended` added.
 
@@ -145,13 +153,16 @@ def predict(
         folder: The run's folder.
         table: A CSV or Parquet file with the columns that the policy observes.
         out: A .csv or .parquet file.
+        decimal: The decimal mark, . or a comma, if neither the table nor the log settles it.
+        date_order: The same for dates: dmy or mdy.
         best: Take the best policy under --eval-every, in place of the last.
         encoder: module:function, if the run's own encoder was passed from Python.
     """
     from fdiv_torch.deploy import loading, table_files
 
     policy = loading.load(folder, best, encoder, imports=True).alone()
-    rows = table_files.predict_file(policy, table.expanduser(), out.expanduser())
+    forms = {"decimal": decimal, "date_order": date_order}
+    rows = table_files.predict_file(policy, table.expanduser(), out.expanduser(), **forms)
     print(f"Wrote {rows:,} rows to {out}")
 
 

@@ -129,7 +129,7 @@ def test_episodes_of_one_step(flags):
     [
         ([0, 3, 1, 4, 2, 5], {"episode": [4, 4, 4, 7, 7, 7]}),
         ([0, 3, 1, 4, 2, 5], {"episode": [0] * 6, "env_id": [0, 0, 0, 1, 1, 1]}),
-        ([5, 2, 0, 4, 1, 3], {"episode": [4, 4, 4, 7, 7, 7], "t": [0, 1, 2, 0, 1, 2]}),
+        ([2, 5, 0, 4, 1, 3], {"episode": [4, 4, 4, 7, 7, 7], "t": [0, 1, 2, 0, 1, 2]}),
     ],
 )
 def test_interleaved_episodes(order, labels):
@@ -238,9 +238,9 @@ ANY = Box(-np.inf, np.inf)
 @pytest.mark.parametrize(
     ("changes", "hints", "message"),
     [
-        ({"obs": np.where(np.eye(6, 2, -3), np.nan, 0)}, {}, r"row 3, column 'obs\[0\]': nan"),
+        ({"obs": np.where(np.eye(6, 2, -3), np.nan, 0)}, {}, r"row 3, column 'obs\[0\]': .* NaN"),
         ({"reward": [0, 0, 3e38, 0, 0, 0]}, {}, "row 2, column 'reward': 3e.38 is past"),
-        ({"reward": [0, None, 0, 0, 0, 0]}, {}, "row 1, column 'reward': None is not"),
+        ({"reward": [0, None, 0, 0, 0, 0]}, {}, "row 1, column 'reward': the value is missing"),
         ({"reward": np.ones((6, 2))}, {}, "'reward' needs one value a row"),
         ({"reward": [1, 2]}, {}, "'reward' has 2 rows, but 'obs' has 6"),
         ({"reward": None}, {}, "no reward column.*--reward-column"),
@@ -260,9 +260,13 @@ ANY = Box(-np.inf, np.inf)
         ({"p": [1, 1, 0, 1, 1, 1]}, {"propensity_column": "p"}, "row 2, column 'p': 0 is no prob"),
         ({"w": [1, -1, 1, 1, 1, 1]}, {"weight_column": "w"}, "row 1, column 'w': a weight cannot"),
         ({"obs": [1, 2, "3x", 4, 5, 6]}, {}, "row 2, column 'obs': '3x' is not a number"),
-        ({"obs": ["01/02/2024"] * 6}, {}, "row 0, column 'obs': .* is not a date like"),
-        ({"obs": ["Mar 3, 2024", "1 Sep 2024"] * 3}, {}, "row 0, column 'obs': .* not a date like"),
-        ({"episode": [*"aaa", None, *"bb"]}, {}, "row 3, column 'episode': nan .* missing"),
+        ({"obs": ["01/02/2024"] * 6}, {}, "row 0, column 'obs': .* set date_order"),
+        (
+            {"obs": ["Mar 3, 2024", "31 Sep 2024"] * 3},
+            {},
+            "row 1, column 'obs': .* not a date like",
+        ),
+        ({"episode": [*"aaa", None, *"bb"]}, {}, "row 3, column 'episode': the value is missing"),
         ({"episode": [0] * 6}, {"episode_column": "episode", "one_step": True}, "alternatives"),
         ({}, {"obs_columns": ("speed",)}, "--obs-columns names 'speed'"),
         ({}, {"spaces": (ANY, Discrete(1))}, "row 1, column 'action': 1 is not in Discrete"),
@@ -294,9 +298,9 @@ def test_labels_that_look_alike_are_named_and_accents_have_one_coding():
 
 def test_units_follow_their_rows_through_sorting_and_dropping():
     table = {"obs": np.arange(6.0), "action": [0, 1] * 3, "reward": [1.0] * 6}
-    table |= {"episode": [2, 1, 0] * 2, "truncated": [0] * 3 + [1] * 3, "shop": [*"xyy"] * 2}
+    table |= {"episode": [0, 0, 1, 2, 1, 2], "truncated": [0, 1, 0, 0, 1, 1], "shop": [*"xxyxyx"]}
     log = read_log(table, Hints(unit_column="shop"))
-    assert log.batch.obs[0].flatten().tolist() == [2, 1, 0]
-    assert log.unit.tolist() == [0, 0, 1]
+    assert log.batch.obs[0].flatten().tolist() == [0, 2, 3]
+    assert log.unit.tolist() == [0, 1, 0]
     assert read_log(table, Hints(unit_column="episode")).unit.tolist() == [0, 1, 2]
     assert read_log(table, Hints()).unit is None

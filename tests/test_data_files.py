@@ -14,7 +14,7 @@ from gymnasium.spaces import Box, Dict, Discrete, Tuple
 from minari.data_collector import EpisodeBuffer
 from minari.dataset.minari_storage import MinariStorage
 
-from fdiv_torch.data import csv_parquet, pairing, raw
+from fdiv_torch.data import arrow_tables, pairing, raw
 from fdiv_torch.errors import RunError
 from tests.test_data import GIVEN, LATER, PAIRED, arrays, read, steps
 
@@ -81,8 +81,7 @@ def test_every_format_names_the_file_the_row_and_the_column(write):
 def test_a_log_past_the_limit_is_refused_unread(write, monkeypatch):
     path = write(**arrays())
     monkeypatch.setattr(raw, "LIMIT", 50)
-    for module in ("arrays", "hdf5", "csv_parquet"):
-        monkeypatch.delattr(f"fdiv_torch.data.{module}.gather")
+    monkeypatch.delattr("fdiv_torch.data.table_logs.gather")
     with pytest.raises(RunError, match="past the limit"):
         read(path)
 
@@ -255,14 +254,14 @@ def test_csv_as_spreadsheets_save_it(content, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("b,11.0,1", "b,11.0,", "row 6, column 'action': nan marks a value that is missing"),
+        ("b,11.0,1", "b,11.0,", "row 6, column 'action': the value is missing"),
         ("b,11.0", "\n \nb,inf", "row 8, column 'obs_0': inf"),
-        ("b,11.0", 'b,"1,100"', "row 6, column 'obs_0': '1,100' is not a number"),
+        ("b,11.0", 'b,"1,10"', "row 6, column 'obs_0': '1,10' is not a number"),
         ("b,11.0,1", "b,11.0,left", "row 6, column 'action': 'left' is not a number"),
         ("b,11.0,1", "b,11.0", "row 6 has 6 cells, but the header has 7"),
         ("b,11.0", ",11.0", "row 6, column 'episode': the value is missing"),
-        ("b,11.0", ",,,,,,lost\nb,11.0", "row 6, column 'reward': the value is missing"),
-        ("café", '"café', "row 2, column 'note': a quote is not closed"),
+        ("b,11.0", ",,,,,,lost\nb,11.0", "row 6, column 'action': the value is missing"),
+        ("café", '"café', "row 2: a quote is not closed"),
         ("note", "obs_0", "'obs_0', 'obs_0' compete"),
         (CSV, "", "it is empty"),
     ],
@@ -301,14 +300,13 @@ def test_parquet_structs_and_gaps():
     log = read(parquet(**arrays(obs=rows)))
     assert steps(log) == PAIRED and log.observation_space["y"] == Discrete(2)
     rows[4]["x"][1] = None
-    with pytest.raises(RunError, match="row 4, column 'obs/x': the value is missing"):
+    with pytest.raises(RunError, match="row 4, column 'obs/x': None is not a number"):
         read(parquet(**arrays(obs=rows)))
 
 
 @pytest.mark.parametrize("write", [csv, parquet])
 def test_a_log_of_many_blocks(write, monkeypatch):
-    monkeypatch.setattr(csv_parquet, "_BLOCK_BYTES", 256)
-    monkeypatch.setattr(csv_parquet, "_BLOCK_ROWS", 16)
+    monkeypatch.setattr(arrow_tables, "_BLOCK_BYTES", 256)
     monkeypatch.setattr(pairing, "_BLOCK", 16)
     row = np.arange(200)
     action = np.array([*row[:-1].tolist(), 0.5], object)  # The first blocks look like integers.

@@ -95,7 +95,7 @@ class Config(Settings):
     updates: Count | None = None
     """The most gradient steps of each network on a log. By default 3,000, or ten passes."""
     obs_columns: Names = ()
-    """The log's columns of observations; as a flag, A,B. By default found by name."""
+    """The log's columns of observations; as a flag, A,B or 'user_*'. By default found by name."""
     action_columns: Names = ()
     """Its columns of actions."""
     reward_column: str = ""
@@ -114,6 +114,10 @@ class Config(Settings):
     """Its column that says which rows belong together, such as a customer's number."""
     time_column: str = ""
     """Its column that puts those in order."""
+    decimal: Literal["", ".", ","] = ""
+    """The decimal mark of its columns that could be read either way, such as one of 1,250."""
+    date_order: Literal["", "dmy", "mdy"] = ""
+    """The order of its dates that could be read either way, such as a column of 01/02/2024."""
     action_kind: Literal["auto", "discrete", "continuous"] = "auto"
     """What its actions are, if neither it nor env says."""
 
@@ -176,7 +180,7 @@ _ELSEWHERE = {
 LOG_KEYS = (
     *("obs_columns", "action_columns", "reward_column", "action_kind", "categorical_columns"),
     *("propensity_column", "weight_column", "one_step", "episode_column", "time_column"),
-    "unit_column",
+    *("unit_column", "decimal", "date_order"),
 )
 
 

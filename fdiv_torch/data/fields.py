@@ -1,12 +1,13 @@
 """What kind of thing each column of a log is."""
 
-import unicodedata
 from dataclasses import replace
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
-from fdiv_torch.data.coding import FLAG_WORDS, Coder
+from fdiv_torch.data.coding import Distinct, as_number, likeness
 from fdiv_torch.data.log import Hints
+from fdiv_torch.data.notation import FLAG_WORDS
 from fdiv_torch.data.raw import Column, Flaw, Raw, listed
 from fdiv_torch.spaces.schema import MISSING, Field, Schema
 
@@ -16,86 +17,40 @@ _SAMPLE = 50_000  # Rows that the guesses look at.
 _LEAST_DISTINCT = 12  # Values, for one to stand out from the rest.
 
 
-def settle_labels(raw: Raw, hints: Hints) -> Schema:
-    """Give text its final codes, and empty observations theirs. Returns what is known so far."""
-    known, found = hints.schema or Schema(), {}
-    for role, given in (("obs", known.observations), ("action", known.actions)):
+def find_fields(raw: Raw, hints: Hints) -> Schema:
+    """A field for each entry of flat observations and actions. Empty cells get their code."""
+    found, free = {}, hints.spaces is None and raw.spaces is None
+    for role, given in hints.fields.items():
         column = raw.columns.get((role,))
         if column is None or column.values.ndim > 2 or column.values[0].size > _MOST_COLUMNS:
             continue
         names = [column.name(entry) for entry in range(column.values[0].size)]
         if given and len(given) != len(names):
-            raise Flaw(
-                f"the policy needs the columns {listed(f.name for f in given)}, not {column}"
-            )
-        columns = [
-            column,
-            *(
-                [raw.columns["next_obs",]]
-                if role == "obs" and raw.get("next_obs") is not None
-                else []
-            ),
-        ]
-        columns = [c for c in columns if c.values[0].size == len(names)]
-        found[role] = [
-            _labelled(raw, columns, at, name, given[at] if given else None, role)
-            for at, name in enumerate(names)
-        ]
-        free = hints.spaces is None and raw.spaces is None
+            needed = listed(field.name for field in given)
+            raise Flaw(f"the policy needs the columns {needed}, not {column}")
+        fields = given or [raw.fields.get(name, Field(name)) for name in names]
+        if not given and role == "action" and column.values.dtype == bool:
+            fields = [Field(name, "category", [False, True]) for name in names]
         if role == "obs" and (free or given):
-            found[role] = _with_gaps(raw, columns, found[role], bool(given), hints)
+            both = column, raw.columns.get(("next_obs",))
+            alike = [c for c in both if c and c.values[0].size == len(names)]
+            fields = _with_gaps(raw, alike, fields, bool(given), hints)
         if not free and not given and (role == "obs" or not hints.spaces or hints.spaces[1]):
-            found[role] = [_in_given_space(field) for field in found[role]]
+            fields = [*map(_in_given_space, fields)]
+        found[role] = fields
     return Schema(found.get("obs", []), found.get("action", []))
 
 
-def _labelled(
-    raw: Raw, columns: list[Column], at: int, name: str, given: Field | None, role: str
-) -> Field:
-    """The field of one entry. Its codes in `columns` are changed to match."""
-    coder = raw.coders.get(name, Coder())
-    if coder.kind != "text":
-        if not given and role == "action" and columns[0].values.dtype == bool:
-            return Field(name, "category", [False, True])
-        return given or Field(name, "date" if coder.kind == "date" else "number")
-    texts, seen = list(coder.labels), _entry(columns[0], at)
-    counts = np.bincount(seen[seen >= 0].astype(np.int64), minlength=len(texts))
-    field = given or _categories(
-        raw, name, texts, counts, role, alone=columns[0].values[0].size == 1
-    )
-    if field.indexed:
-        places = {str(label): place for place, label in enumerate(field.labels)}
-        codes = np.array([places.get(text, -1) for text in texts])
-        if given and (new := [text for text in texts if text not in places]):
-            if role == "action":
-                raise Flaw(f"column {name!r} has actions that the policy lacks: {listed(new)}")
-            raw.notes.append(f"The policy does not know {listed(new)} in column {name!r}.")
-    else:
-        codes = np.array([_number(text) for text in texts])
-    for column in columns:
-        old = _entry(column, at)
-        new_codes = codes[np.nan_to_num(old).astype(np.int64)]
-        column.values = column.values.astype(np.result_type(column.values, codes), copy=False)
-        _entry(column, at)[:] = (
-            np.where(old == old, new_codes, old) if old.dtype.kind == "f" else new_codes
-        )
-    return field
+def categories(name: str, cells: list[Distinct], role: str, alone: bool, notes: list[str]) -> Field:
+    """Of a column of labels, and of its successor if there is one.
 
-
-def _categories(
-    raw: Raw, name: str, texts: list[str], counts: np.ndarray, role: str, alone: bool
-) -> Field:
-    """Labels that are all numbers keep those as codes, unless they are to number a table's rows."""
-    numbers = [_number(text) for text in texts]
+    Labels that are all numbers keep those as codes, unless they are to number a table's rows.
+    """
+    rows = dict(zip(cells[0].values, cells[0].counts(), strict=True))
+    texts = [text for text in dict.fromkeys(x for c in cells for x in c.values) if text]
+    counts, numbers = np.array([rows.get(text, 0) for text in texts]), [*map(as_number, texts)]
     numeric = None not in numbers and len(set(numbers)) == len(numbers)
     labels: list = numbers if numeric else texts
-    alike: dict[str, list[str]] = {}
-    for text in texts:
-        alike.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip(".\0"), []).append(
-            text
-        )
-    for spellings in [group for group in alike.values() if len(group) > 1][:3]:
-        raw.notes.append(f"In {name!r}, {listed(spellings)} look alike, but count as different.")
     if len(labels) > _MOST_CATEGORIES and (role == "action" or not alone or counts.max() < 2):
         if role == "action" or np.median(counts) < 2:
             raise Flaw(
@@ -103,21 +58,28 @@ def _categories(
                 "leave it out, or group them"
             )
         labels = [labels[at] for at in np.argsort(-counts, kind="stable")[:_MOST_CATEGORIES]]
-        raw.notes.append(f"Only the {len(labels):,} commonest labels of {name!r} are told apart.")
+        notes.append(f"Only the {len(labels):,} commonest labels of {name!r} are told apart.")
+    alike: dict[object, list[str]] = {}
+    for text in texts:
+        alike.setdefault(likeness(text.rstrip(".\0")), []).append(text)
+    for spellings in [group for group in alike.values() if len(group) > 1][:3]:
+        notes.append(f"In {name!r}, {listed(spellings)} look alike, but count as different.")
     state = numeric and all(isinstance(x, int) and 0 <= x < _MOST_CATEGORIES for x in labels)
     indexed = not numeric or (role == "obs" and alone and not state)
     return Field(name, "category", sorted(labels), indexed)
 
 
-def _number(text: str) -> int | float | None:
-    """Only if a float holds it exactly, and spells it alike."""
-    for parse in (int, float):
-        try:
-            number = parse(text)
-        except ValueError:
-            continue
-        return number if abs(number) < 2**53 and (parse is float or str(number) == text) else None
-    return None
+def as_states(codes: np.ndarray, field: Field, space: Discrete) -> np.ndarray:
+    """The codes of one column of labels, as the rows of a table.
+
+    An unknown label gets a row that no label has, or else that of the label nearest the median.
+    """
+    if field.kind != "category":
+        return codes
+    states = np.arange(space.start, space.start + space.n)
+    spare = np.setdiff1d(states, field.codes)
+    other = spare[-1] if len(spare) else states[abs(states - field.fill).argmin()]
+    return np.where(np.isin(codes, states), codes, other).astype(codes.dtype)
 
 
 def _with_gaps(
@@ -127,7 +89,7 @@ def _with_gaps(
     values = columns[0].values.reshape(len(raw), -1)
     ends = [flag for role in ("terminated", "done") if (flag := raw.get(role)) is not None]
     one_step = hints.one_step or any(np.all(flag == 1) for flag in ends)
-    cells = [one_step or field.name in raw.coders or field.gaps for field in fields]
+    cells = [one_step or field.name in raw.fields or field.gaps for field in fields]
     empty = np.zeros(len(fields), bool)
     for column in columns:
         if column.values.dtype.kind == "f" and np.isnan(column.values.min()):
@@ -163,13 +125,9 @@ def _gap_codes(values: np.ndarray) -> list[float]:
 def _in_given_space(field: Field) -> Field:
     if field.indexed and not is_flag(field):
         raise Flaw(f"column {field.name!r} is text, but the environment's space needs numbers")
-    return Field(field.name)
+    return Field(field.name, form=field.form)
 
 
 def is_flag(field: Field) -> bool:
     """Whether its labels are such as no and yes, whose codes are 0 and 1."""
     return [FLAG_WORDS.get(str(label).lower()) for label in field.labels] == [0, 1]
-
-
-def _entry(column: Column, at: int) -> np.ndarray:
-    return column.values.reshape(len(column.values), -1)[:, at]

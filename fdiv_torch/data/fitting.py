@@ -5,6 +5,7 @@ import math
 import numpy as np
 from gymnasium import Space, spaces
 
+from fdiv_torch.data.fields import as_states
 from fdiv_torch.data.guesses import guess_actions, guess_observations
 from fdiv_torch.data.hidden_categories import with_hidden_categories
 from fdiv_torch.data.log import Hints
@@ -25,36 +26,24 @@ def fit(raw: Raw, hints: Hints, schema: Schema) -> tuple[Space, Space, Schema]:
     if actions is None:
         actions, taken = guess_actions(raw, kind, taken)
     if observations is None:
-        if (
-            observed
-            and len(raw) > 1
-            and not isinstance(guess_observations(raw, observed), spaces.Discrete)
-        ):
-            discrete = len(taken) == 1 and taken[0].labels
-            choices = (
-                np.unique(raw.get("action"), return_inverse=True)[1].ravel()
-                if discrete
-                else np.zeros(len(raw), int)
-            )
-            observed = with_hidden_categories(raw, observed, choices)
+        if observed and not isinstance(guess_observations(raw, observed), spaces.Discrete):
+            observed = with_hidden_categories(raw, observed, taken)
         observations = guess_observations(raw, observed)
     describe_both(observations, actions)
     if len(observations.shape or ()) > 1 or observations.shape is None:
         observed = []
-    if isinstance(observations, spaces.Discrete) and observed and observed[0].indexed:
-        for role in ("obs", "next_obs"):
-            if (codes := raw.get(role)) is not None:
-                codes[codes < 0] = len(observed[0].labels)
+    if isinstance(observations, spaces.Discrete) and observed:
+        for key in raw.columns.keys() & {("obs",), ("next_obs",)}:
+            raw.columns[key].values = as_states(raw.columns[key].values, observed[0], observations)
     if len(taken) == 1 and taken[0].kind == "list":
         column = raw.columns["action",]
         raw.refuse(
             column, ~np.isin(column.values, taken[0].labels), "{} is not on the policy's list"
         )
-    reals = [isinstance(part, spaces.Box) for _, part in simple_parts(actions)]
-    listing = any(field.kind == "list" for field in taken)
-    if not listing and hints.action_kind == (
-        "discrete" if all(reals) else "continuous" if not any(reals) else ""
-    ):
+    kinds = {
+        "continuous" if isinstance(p, spaces.Box) else "discrete" for _, p in simple_parts(actions)
+    }
+    if hints.action_kind not in ("auto", *kinds) and not any(f.kind == "list" for f in taken):
         raise Flaw(f"--action-kind {hints.action_kind} is against the declared space {actions}")
     for role, space in (("obs", observations), ("next_obs", observations), ("action", actions)):
         if not raw.parts(role):
@@ -108,7 +97,7 @@ def _shape(column: Column, space: Space) -> None:
 def _bound(raw: Raw, column: Column, space: spaces.Box, declared: bool) -> None:
     """Actions that a file records outside its own space are clipped, as an environment would."""
     values, low, high = column.values, space.low.astype(float), space.high.astype(float)
-    if (values.min(0) >= low).all() and (values.max(0) <= high).all():
+    if (values >= space.low).all() and (values <= space.high).all():
         return
     half = high / 2 - low / 2
     slack = 2 * _ROUNDING * np.where(half < 1e18, half, 1)

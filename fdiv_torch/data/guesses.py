@@ -43,13 +43,13 @@ def guess_actions(raw: Raw, kind: ActionKind, fields: list[Field]) -> tuple[Spac
         if _is_list(options, len(raw), own):
             shape = (1,) if options.dtype.kind == "f" else ()
             space: Space = spaces.Box(options[0], options[-1], shape, options.dtype.type)
-            field = Field(field.name, "list", options.tolist())
+            field = Field(field.name, "list", options.tolist(), form=field.form)
             raw.notes.append(
                 f"The {len(options)} values of {column} were taken for a list of choices. "
                 "If they are amounts, give --action-kind continuous."
             )
         elif isinstance(space := _chosen(raw, column, own), spaces.Discrete) and not field.labels:
-            field = Field(field.name, "category", [int(option) for option in options])
+            field = Field(field.name, "category", [*map(int, options)], form=field.form)
         found.append((space, field))
     every, fields = ([*column] for column in zip(*found, strict=True))
     return every[0] if len(every) == 1 else spaces.Tuple(every), fields
@@ -89,13 +89,11 @@ def _observed(obs: Column, later: Column) -> Space:
 
 
 def _chosen(raw: Raw, column: Column, kind: ActionKind) -> Space:
-    values = column.values.reshape(len(raw), -1)
+    values = np.asfortranarray(column.values.reshape(len(raw), -1))  # To scan it by column.
     low, high, whole = values.min(0), values.max(0), values.dtype.kind != "f"
     if kind == "discrete" or (kind == "auto" and whole and _few(values)):
         if not whole:
-            raw.refuse(
-                column, values % 1 != 0, "a discrete action cannot be {}; number the choices"
-            )
+            raw.refuse(column, values % 1 != 0, "a choice cannot be {}; number the choices")
         counts = np.array([int(b) - int(a) + 1 for a, b in zip(low, high, strict=True)], float)
         if counts.max() > (_SPAN if kind == "discrete" else _GUESSED_SPAN):
             at = int(counts.argmax())

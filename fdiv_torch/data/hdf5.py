@@ -1,6 +1,6 @@
 """HDF5 files, as D4RL and d3rlpy write them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import count, takewhile
 from pathlib import Path
@@ -9,10 +9,20 @@ from typing import Any
 import numpy as np
 
 from fdiv_torch._imports import extra
-from fdiv_torch.data.arrays import gather, require_rows
 from fdiv_torch.data.log import Hints
-from fdiv_torch.data.names import assign, remarks
-from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, branches, join, require_size
+from fdiv_torch.data.names import assign
+from fdiv_torch.data.raw import (
+    Column,
+    Columns,
+    Flaw,
+    Raw,
+    gather,
+    require_rows,
+    require_size,
+    size_of,
+)
+from fdiv_torch.data.table_logs import read_table
+from fdiv_torch.data.tables import Table
 from fdiv_torch.data.value_checks import check
 
 
@@ -36,23 +46,18 @@ def opened(path: Path) -> Iterator[Any]:
         yield file
 
 
-def size(tree: Any) -> int:
-    """The bytes of all data sets in a group, unpacked."""
-    return sum(leaf.nbytes for leaf in branches(tree).values())
-
-
 def read_hdf5(path: Path, hints: Hints) -> Raw:
     with opened(path) as file:
         if "num_episodes" in file and "columns" in file:
-            require_size(size(file))
+            require_size(size_of(file))
             episodes = range(int(file["num_episodes"][()]))
-            return by_episode(join(_d3rlpy_episode(file, index, hints) for index in episodes))
+            return by_episode(_d3rlpy_episode(file, index, hints) for index in episodes)
         if "episode_0" in file and "rewards" not in file:
             raise Flaw("it looks like a part of a Minari data set; give the folder")
-        names = [name for name in file if name not in ("discrete_action", "version")]
-        roles = assign(names, hints)
-        require_size(sum(size(file[name]) for used in roles.values() for name in used))
-        raw = Raw(gather(roles, file.__getitem__), notes=remarks(names, roles))
+        arrays = {x: file[x] for x in file if x not in ("discrete_action", "version")}
+        for name in assign([*arrays], hints).get("episode", []) if hints.version < 4 else ():
+            arrays[name] = np.unique(file[name], return_inverse=True)[1]  # Text was once sorted.
+        raw = read_table(Table(arrays, lent=False), hints)
         if "discrete_action" in file:
             raw.kind = "discrete" if file["discrete_action"][()] else "continuous"
             if "version" not in file:
@@ -60,24 +65,19 @@ def read_hdf5(path: Path, hints: Hints) -> Raw:
         return raw
 
 
-def by_episode(columns: Columns) -> Raw:
+def by_episode(episodes: Iterable[Columns]) -> Raw:
     """A log whose file has an entry for each episode. Rows are counted from its start."""
-    episode = columns["episode",].values
-
-    def place(row: int) -> str:
-        return f"episode {episode[row]}, row {row - np.searchsorted(episode, episode[row])}"
-
-    return Raw(columns, place=place)
-
-
-def numbered(columns: Columns, index: int) -> Columns:
-    """The columns of one episode, with its number."""
-    try:
-        require_rows(list(columns.values()))
-    except Flaw as flaw:
-        raise Flaw(f"episode {index}: {flaw}") from None
-    numbers = np.full(len(columns["reward",].values), index, np.int32)
-    return columns | {("episode",): Column(["episode"], numbers)}
+    if not (pieces := [*episodes]):
+        raise Flaw("it has no rows")
+    for index, piece in enumerate(pieces):
+        require_rows(piece.values(), f"episode {index}: ")
+    lengths = [len(piece["reward",].values) for piece in pieces]
+    episode = np.repeat(np.arange(len(pieces), dtype=np.int32), lengths)
+    raw = Raw({("episode",): Column(["episode"], episode)})
+    for key, first in [*pieces[0].items()]:
+        raw.columns[key] = Column(first.names, np.concatenate([x.pop(key).values for x in pieces]))
+    raw.place = lambda row: f"episode {episode[row]}, row {row - sum(lengths[: episode[row]])}"
+    return raw
 
 
 def _d3rlpy_episode(file: Any, index: int, hints: Hints) -> Columns:
@@ -90,7 +90,7 @@ def _d3rlpy_episode(file: Any, index: int, hints: Hints) -> Columns:
     columns = gather(assign(["observations", "actions", "rewards"], hints), entry)
     terminated = np.zeros(len(columns["reward",].values), bool)
     terminated[-1] = entry("terminated")[()]
-    return numbered(columns | {("terminated",): Column(["terminated"], terminated)}, index)
+    return columns | {("terminated",): Column(["terminated"], terminated)}
 
 
 def _realign(raw: Raw) -> None:

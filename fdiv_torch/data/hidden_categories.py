@@ -12,20 +12,22 @@ _LEAST_LEVELS, _MOST_LEVELS = 6, 1000  # A network can tell fewer numbers apart 
 _ROUGH = 6  # Standard errors.
 
 
-def with_hidden_categories(raw: Raw, fields: list[Field], choices: np.ndarray) -> list[Field]:
+def with_hidden_categories(raw: Raw, fields: list[Field], actions: list[Field]) -> list[Field]:
     """Whole numbers count as categories too, if neighbouring ones differ far more than by chance.
 
-    A store's number does, and an age does not. `choices` is (N,) a code for each row's action.
+    A store's number does, and an age does not.
     """
     step = -(-len(raw) // _SAMPLE)
     values, reward = raw.get("obs").reshape(len(raw), -1)[::step], raw.get("reward")[::step]
-    found = list(fields)
+    choice, found = np.zeros(len(reward), int), list(fields)
+    if len(actions) == 1 and actions[0].labels:
+        choice = np.unique(raw.get("action")[::step], return_inverse=True)[1].ravel()
     for at, field in enumerate(fields):
         column = values[:, at]
         if field.kind != "number" or (column[:100] % 1).any() or (column % 1).any():
             continue
         levels, level = np.unique(column, return_inverse=True)
-        if _LEAST_LEVELS <= len(levels) <= _MOST_LEVELS and _rough(level, choices[::step], reward):
+        if _LEAST_LEVELS <= len(levels) <= _MOST_LEVELS and _rough(level, choice, reward):
             labels = [int(x) for x in levels if x != MISSING and x not in field.gap_codes]
             found[at] = replace(field, kind="both", labels=labels)
             raw.notes.append(

@@ -8,10 +8,11 @@ from gymnasium import Space
 from torch import Tensor
 
 from fdiv_torch.config.settings import LOG_KEYS
-from fdiv_torch.spaces.schema import Schema
+from fdiv_torch.spaces.schema import Field, Schema
 from fdiv_torch.transitions import Transitions
 
 ActionKind = Literal["auto", "discrete", "continuous"]
+VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Hints:
     Attributes:
         spaces: of observations, and of actions unless those are to be guessed.
         schema: that of an earlier log, to code this one alike.
-        version: the format of the run. One that resumes must read its log as it did at first.
+        version: of the rules of reading. A run that resumes must read its log as it did at first.
     """
 
     obs_columns: tuple[str, ...] = ()
@@ -35,9 +36,17 @@ class Hints:
     one_step: bool = False
     episode_column: str = ""
     time_column: str = ""
+    decimal: str = ""
+    date_order: str = ""
     spaces: tuple[Space, Space | None] | None = None
     schema: Schema | None = None
-    version: int = 3
+    version: int = VERSION
+
+    @property
+    def fields(self) -> dict[str, list[Field]]:
+        """Those of `schema`, under their roles."""
+        schema = self.schema or Schema()
+        return {"obs": schema.observations, "action": schema.actions}
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], **more: Any) -> Self:

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from fdiv_torch._imports import extra
-from fdiv_torch.data.arrays import gather
-from fdiv_torch.data.hdf5 import by_episode, numbered, opened, size
+from fdiv_torch.data.hdf5 import by_episode, opened
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.names import assign
-from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, join, require_size
+from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, gather, require_size, size_of
 from fdiv_torch.spaces.structure import describe_both, simple_parts
 
 _KEYS = ["observations", "actions", "rewards", "terminations", "truncations"]
@@ -28,7 +27,7 @@ def read_minari(path: Path, hints: Hints) -> Raw:
     declared = "observation_space" in metadata and "action_space" in metadata
     if metadata["data_format"] == "hdf5":
         with opened(folder / "main_data.hdf5") as file:
-            require_size(size(file))
+            require_size(size_of(file))
             if not declared:  # Minari would make whatever environment the file names.
                 return _joined((_tuples(file[f"episode_{i}"]) for i in indices), steps, hints)
     elif declared:
@@ -67,9 +66,7 @@ def _find(path: Path) -> Path:
         if (folder / "metadata.json").is_file():
             return folder
     if (base / "data/main_data.hdf5").is_file() or (base / "main_data.hdf5").is_file():
-        raise Flaw(
-            "it has no metadata.json, as Minari 0.4 wrote it; convert it with a later Minari"
-        )
+        raise Flaw("it has no metadata.json, as in Minari 0.4; convert it with a later Minari")
     if path.exists():
         raise Flaw("this folder is no Minari data set, as it has no data/metadata.json")
     raise Flaw(f"there is no such file, nor a Minari data set of that id in {root}")
@@ -87,21 +84,20 @@ def _tuples(tree: Any) -> Any:
 def _joined(episodes: Iterable[Any], steps: int, hints: Hints) -> Raw:
     roles = assign(_KEYS, hints)
 
-    def aligned(index: int, episode: Any) -> Columns:
+    def aligned(episode: Any) -> Columns:
         """An episode has one more observation than it has steps."""
         columns = gather(roles, episode.__getitem__)
         for key, column in list(columns.items()):
             if key[0] == "obs":
-                columns["next_obs", *key[1:]] = Column(
-                    [f"next {column.names[0]}"], column.values[1:]
-                )
+                later = Column([f"next {column.names[0]}"], column.values[1:])
+                columns["next_obs", *key[1:]] = later
                 column.values = column.values[:-1]
             elif key[0] in ("terminated", "truncated"):
                 # A recording may go on past a flag, and then the episode did not end there.
                 column.values = np.r_[np.zeros_like(column.values[:-1]), column.values[-1:]]
-        return numbered(columns, index)
+        return columns
 
-    raw = by_episode(join(aligned(index, episode) for index, episode in enumerate(episodes)))
+    raw = by_episode(map(aligned, episodes))
     if len(raw) != steps:
         raise Flaw(f"its metadata.json has {steps:,} steps, but Minari reads {len(raw):,}")
     return raw

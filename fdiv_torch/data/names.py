@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from itertools import pairwise
 
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.raw import Flaw, listed
+from fdiv_torch.spaces.schema import Field
 
 Roles = dict[str, list[str]]
 
@@ -40,10 +42,12 @@ def assign(names: Sequence[str], hints: Hints) -> Roles:
     single = {role: getattr(hints, f"{role}_column") for role in ("reward", *_SHARED)}
     given = {"obs": hints.obs_columns, "action": hints.action_columns}
     given |= {role: (name,) if name else () for role, name in single.items()}
-    roles = {role: [_named(name, names, role) for name in given[role]] for role in given}
+    patterns = [name for name in hints.obs_columns if _is_pattern(name, names)]
+    given["obs"] = tuple(name for name in hints.obs_columns if name not in patterns)
+    roles = {role: [n for x in given[role] for n in _named(x, names, role)] for role in given}
     taken = [name for chosen in roles.values() for name in chosen]
     free = [name for name in names if taken.count(name) == roles["unit"].count(name)]
-    for role in _STEMS:
+    for role in ["action"] if patterns else _STEMS:
         roles[role] = roles[role] or _family(role, [n for n in free if n not in roles["unit"]])
     for role, usual in _NAMES.items():
         displaced = hints.one_step or (role == "step" and hints.time_column)
@@ -51,19 +55,21 @@ def assign(names: Sequence[str], hints: Hints) -> Roles:
             roles[role] = [name for name in free if "".join(_words(name)) in usual.split()]
             if len(roles[role]) > 1:
                 raise _ambiguous(role, roles[role])
+    if patterns:
+        roles["obs"] = _matching(hints, names, roles)
+    for role, fields in hints.fields.items():  # The order of a policy's columns counts.
+        found = [find(field.name, roles[role]) for field in fields]
+        if {*map(len, found)} == {1} and (patterns or len(found) == len(roles[role])):
+            roles[role] = [name for (name,) in found]
     for role in _REQUIRED:
         if not roles[role]:
-            raise Flaw(
-                f"no {role} column is among {listed(names, 20)}; name it with {_FLAGS[role]}"
-            )
+            raise Flaw(f"no {role} column is among {listed(names, 20)}; give {_FLAGS[role]}")
     if hints.one_step:
         roles["time"] = []
     else:
         roles["next_obs"] = _successors(roles["obs"], free, bool(hints.obs_columns))
     shared = [name for role in _SHARED[:-1] for name in roles[role] if name not in roles["obs"]]
-    used = shared + [
-        name for role, chosen in roles.items() if role not in _SHARED for name in chosen
-    ]
+    used = shared + [name for role in roles if role not in _SHARED for name in roles[role]]
     for name in used:
         if used.count(name) > 1 or names.count(name) > 1:
             raise Flaw(f"column {name!r} is there twice, or is named twice")
@@ -73,7 +79,18 @@ def assign(names: Sequence[str], hints: Hints) -> Roles:
 def categorical(roles: Roles, hints: Hints) -> list[str]:
     """The columns that the user calls categorical, as the log spells them."""
     usable = roles["obs"] + roles["action"]
-    return [_named(name, usable, "categorical") for name in hints.categorical_columns]
+    return [n for name in hints.categorical_columns for n in _named(name, usable, "categorical")]
+
+
+def known_fields(roles: Roles, hints: Hints) -> dict[str, Field]:
+    """The fields of an earlier log, by their order or else under the names that they have here."""
+    known: dict[str, Field] = {}
+    for role, fields in hints.fields.items():
+        if len(fields) == len(roles[role]):
+            known |= dict(zip(roles[role], fields, strict=True))
+        else:
+            known |= {name: field for field in fields for name in find(field.name, roles[role])}
+    return known
 
 
 def find(wanted: str, names: Sequence[str]) -> list[str]:
@@ -93,10 +110,8 @@ def remarks(names: Sequence[str], roles: Roles) -> list[str]:
 
 def is_header(cells: Sequence[str], hints: Hints) -> bool:
     """Whether a line of a table has a name for the reward among its cells."""
-    usual = ["".join(_words(hints.reward_column))] if hints.reward_column else []
-    return len(cells) > 2 and any(
-        "".join(_words(cell)) in (usual or _NAMES["reward"].split()) for cell in cells
-    )
+    usual = "".join(_words(hints.reward_column)) or _NAMES["reward"]
+    return len(cells) > 2 and any("".join(_words(cell)) in usual.split() for cell in cells)
 
 
 def _words(name: str) -> list[str]:
@@ -104,13 +119,34 @@ def _words(name: str) -> list[str]:
     return re.findall(r"next|[^\W\d_]+|\d+", spaced)
 
 
-def _named(wanted: str, names: Sequence[str], role: str) -> str:
+def _is_pattern(wanted: str, names: Sequence[str]) -> bool:
+    return "*" in wanted and wanted not in names
+
+
+def _named(wanted: str, names: Sequence[str], role: str) -> list[str]:
+    """One column, or all that fit a pattern such as user_*."""
     found, flag = find(wanted, names), _FLAGS.get(role, "--categorical-columns")
-    if len(found) > 1:
+    if pattern := _is_pattern(wanted, names):
+        shape = wanted.casefold().replace("[", "[[]")
+        found = [name for name in names if name and fnmatchcase(name.casefold(), shape)]
+    if len(found) > 1 and not (pattern and flag.endswith("columns")):
         raise Flaw(f"{flag} {wanted!r} fits each of the columns {listed(found)}")
     if not found:
         raise Flaw(f"{flag} names {wanted!r}, which is not among {listed(names, 20)}")
-    return found[0]
+    return found
+
+
+def _matching(hints: Hints, names: Sequence[str], roles: Roles) -> list[str]:
+    """The observed columns. A pattern passes over successors, and columns with another role."""
+    taken = {name for chosen in roles.values() for name in chosen}
+    now = {_meaning(name) for name in names if not _is_next(name)}
+    free = [n for n in names if n not in taken and not (_is_next(n) and _meaning(n) in now)]
+    found = (_named(x, free if _is_pattern(x, names) else names, "obs") for x in hints.obs_columns)
+    return [*dict.fromkeys(name for some in found for name in some)]
+
+
+def _is_next(name: str) -> bool:
+    return bool(set(_words(name)) & set(_NEXT))
 
 
 def _ambiguous(role: str, names: Sequence[str]) -> Flaw:
@@ -121,7 +157,7 @@ def _ambiguous(role: str, names: Sequence[str]) -> Flaw:
 def _family(role: str, names: Sequence[str]) -> list[str]:
     """One plain name, or numbered ones. Others count only without those: think of action_prob."""
     split = [(name, words) for name in names if (words := _words(name))]
-    kin = [(n, w) for n, w in split if w[0] in _STEMS[role] and not set(w) & set(_NEXT)]
+    kin = [(n, w) for n, w in split if w[0] in _STEMS[role] and not _is_next(n)]
     numbered = [(name, words) for name, words in kin if all(map(str.isdecimal, words[1:]))]
     if len({(words[0], len(words) if numbered else 0) for _, words in numbered or kin}) > 1:
         raise _ambiguous(role, [name for name, _ in numbered or kin])
@@ -145,7 +181,7 @@ def _meaning(name: str) -> tuple[str, ...]:
 def _successors(obs: list[str], names: Sequence[str], chosen: bool) -> list[str]:
     later: dict[tuple[str, ...], list[str]] = {}
     for name in names:
-        if set(_words(name)) & set(_NEXT):
+        if _is_next(name):
             later.setdefault(_meaning(name), []).append(name)
     found = [later.pop(_meaning(name), []) for name in obs]
     for name, matches in zip(obs, found, strict=True):

@@ -22,6 +22,8 @@ def pair(raw: Raw, endings: Endings, actions: Actions) -> Transitions:
         why = "the only rewards, such as {}, are in last rows that have no successor"
         fix = "add next_obs, or set 'terminated' there"
         raw.refuse(raw.columns["reward",], reward != 0, f"{why}; {fix}")
+    if not kept.all():
+        raw.notes.append(f"Dropped {endings.lost.sum():,} rows, which have no successor.")
     truncated = endings.cuts & ~terminated
     truncated[:-1] |= endings.lost[1:] & ~terminated[:-1]
 

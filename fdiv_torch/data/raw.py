@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import Space
 
 from fdiv_torch._memory import memory_size
-from fdiv_torch.data.coding import Coder
 from fdiv_torch.data.log import ActionKind
+from fdiv_torch.spaces.schema import Field
 from fdiv_torch.spaces.structure import Path
 
 LIMIT = 16 * 2**30  # Bytes, unpacked.
+_ROWS = 2**12  # So many at a time stay in the cache.
 
 
 class Flaw(Exception):
@@ -46,7 +48,7 @@ class Raw:
     Attributes:
         spaces, kind: what the file declares.
         notes: what the user should know of how it was read.
-        coders: of the observations and actions that were single columns, by their names.
+        fields: of the observations and actions that were single columns, by their names.
         place: the words for a row's position in the file.
     """
 
@@ -54,7 +56,7 @@ class Raw:
     spaces: tuple[Space, Space] | None = None
     kind: ActionKind = "auto"
     notes: list[str] = field(default_factory=list)
-    coders: dict[str, Coder] = field(default_factory=dict)
+    fields: dict[str, Field] = field(default_factory=dict)
     place: Callable[[int], str] = "row {}".format
 
     def __len__(self) -> int:
@@ -91,6 +93,11 @@ def branches(tree: Any, path: Path = ()) -> dict[Path, Any]:
     return {k: v for key, part in inner for k, v in branches(part, (*path, key)).items()}
 
 
+def size_of(tree: Any) -> int:
+    """The bytes of all arrays in a file's tree, unpacked."""
+    return sum(leaf.nbytes for leaf in branches(tree).values())
+
+
 def require_size(size: int) -> None:
     """Refuse a log of more bytes than LIMIT, or than a third of this machine's memory."""
     limit = min(LIMIT, memory_size() // 3)
@@ -101,25 +108,63 @@ def require_size(size: int) -> None:
         )
 
 
-def join(pieces: Iterable[Columns]) -> Columns:
-    """Pieces of a log, one below another. The arrays grow in place, so no row is held twice."""
-    joined: Columns = {}
-    size = 0
-    for piece in pieces:
-        size += sum(column.values.nbytes for column in piece.values())
-        require_size(size)
-        if not joined:
-            joined = {key: Column(new.names, new.values.copy()) for key, new in piece.items()}
+def require_rows(columns: Iterable[Column], where: str = "") -> None:
+    """Refuse columns of unequal lengths."""
+    first, *others = columns
+    for column in others:
+        if len(column.values) != len(first.values):
+            rows = f"{len(column.values):,} rows, but {first} has {len(first.values):,}"
+            raise Flaw(f"{where}column {column} has {rows}")
+
+
+def gather(roles: Mapping[str, list[str]], fetch: Callable, copy: bool = False) -> Columns:
+    """The columns of each role. One name may hold a tree, and many are set side by side."""
+    columns: Columns = {}
+    for role, names in roles.items():
+        leaves = (leaf for name in names for leaf in branches(fetch(name), (name,)).items())
+        found = {path: _column(path, leaf, copy and len(names) == 1) for path, leaf in leaves}
+        if not found:
+            raise Flaw(f"column {names[0]!r} is empty")
+        if len(names) == 1:
+            columns |= {(role, *path[1:]): column for path, column in found.items()}
             continue
-        for key, column in joined.items():
-            old, new = column.values, piece[key].values
-            rows = len(old)
-            if old.shape[1:] != new.shape[1:]:
-                shapes = f"the shape changes from {old.shape[1:]} to {new.shape[1:]}"
-                raise Flaw(f"row {rows}, column {column}: {shapes}")
-            column.values = old.astype(np.result_type(old, new), copy=False)
-            column.values.resize((rows + len(new), *new.shape[1:]), refcheck=False)
-            column.values[rows:] = new
-    if not joined:
-        raise Flaw("it has no rows")
-    return joined
+        require_rows(parts := found.values())
+        flat = [part.values.reshape(len(part.values), -1) for part in parts]
+        entries = [part.name(entry) for part in parts for entry in range(part.values[0].size)]
+        values = np.empty((len(flat[0]), len(entries)), np.result_type(*{x.dtype for x in flat}))
+        for start in range(0, len(values), _ROWS):
+            np.concatenate([x[start : start + _ROWS] for x in flat], 1, values[start:][:_ROWS])
+        columns[role,] = Column(entries, values)
+    return columns
+
+
+def array_of(given: Any) -> np.ndarray:
+    """Also of tensors."""
+    if isinstance(given, torch.Tensor):
+        return (given.float() if given.dtype == torch.bfloat16 else given).numpy(force=True)
+    if isinstance(given, list) and given and isinstance(given[0], torch.Tensor):
+        return np.array([*map(array_of, given)])
+    return np.asarray(given)
+
+
+def _column(path: Path, given: Any, copy: bool) -> Column:
+    name = "/".join(map(str, path))
+    try:
+        values = array_of(given)
+    except ValueError:
+        shapes = [np.shape(np.asarray(row, object)) for row in given]
+        row = next((row for row, shape in enumerate(shapes) if shape != shapes[0]), 0)
+        raise Flaw(f"row {row}, column {name!r}: the rows differ in shape") from None
+    if values.ndim == 0 or values.size == 0:
+        raise Flaw(f"column {name!r} has no rows")
+    if values.dtype.kind == "O":
+        values = np.array(values.tolist())
+    if values.dtype.kind not in "biuf":
+        cells = np.asarray(given, object).reshape(len(values), -1)
+        odd = (at for at, cell in np.ndenumerate(cells) if not isinstance(cell, int | float))
+        at = next(odd, (0, 0))
+        raise Flaw(f"row {at[0]}, column {name!r}: {cells[at]!r:.40} is not a number")
+    # Native byte order, and floats that PyTorch computes with.
+    real = np.float32 if values.itemsize <= 4 else np.float64
+    dtype = real if values.dtype.kind == "f" else values.dtype.newbyteorder("=")
+    return Column([name], values.astype(dtype, "C", copy=copy))

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fdiv_torch.data.arrays import require_rows
-from fdiv_torch.data.raw import Column, Flaw, Raw, listed
+from fdiv_torch.data.raw import Column, Flaw, Raw, listed, require_rows
 from fdiv_torch.spaces.schema import MISSING
 
 _HUGE = 1e18  # The square of a larger number soon overflows float32.
@@ -13,7 +12,7 @@ _WIDE = ("obs", "next_obs", "action")
 
 def check(raw: Raw) -> None:
     """Refuse what is no usable number. Flags become booleans, and (N, 1) columns flat."""
-    require_rows(list(raw.columns.values()))
+    require_rows(raw.columns.values())
     for (role, *inside), column in raw.columns.items():
         if role not in _WIDE:
             if inside or column.values[0].size != 1:
@@ -22,7 +21,7 @@ def check(raw: Raw) -> None:
             column.values = column.values.reshape(-1)
         values = column.values
         if values.dtype.kind == "f" and not -_HUGE <= values.min() <= values.max() <= _HUGE:
-            raw.refuse(column, np.isnan(values), "{} marks a value that is missing")
+            raw.refuse(column, np.isnan(values), "the value is missing, or is NaN")
             raw.refuse(column, np.isinf(values), "{} is not a finite number")
             if role in (*_WIDE, "reward"):
                 huge = (abs(values) > _HUGE) & (values != MISSING)

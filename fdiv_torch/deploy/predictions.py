@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,28 +10,30 @@ from gymnasium import spaces
 from torch import Tensor
 
 from fdiv_torch._math.trees import parts as spans
-from fdiv_torch.data.dialect import Decimal
-from fdiv_torch.data.frames import is_frame
+from fdiv_torch.config.settings import checked
+from fdiv_torch.data.fields import as_states
+from fdiv_torch.data.log import Hints
 from fdiv_torch.data.names import find
+from fdiv_torch.data.raw import Flaw
+from fdiv_torch.deploy.base import BasePolicy
 from fdiv_torch.deploy.tables import codes_of, labels_of
 from fdiv_torch.errors import RunError
 from fdiv_torch.spaces.structure import MASK, assemble, simple_parts
 from fdiv_torch.spaces.validation import Fault, Reader
 
-if TYPE_CHECKING:
-    from fdiv_torch.deploy.policy import Policy
 
-
-def observations(policy: "Policy", rows: Any, decimal: Decimal | None = None) -> list[Tensor]:
-    """A checked (N, ...) tensor for each part of the policy's space."""
+def observations(policy: BasePolicy, rows: Any, **forms: str) -> list[Tensor]:
+    """A checked (N, ...) tensor for each part of the policy's space. `forms` are `predict`'s."""
     space = policy.observation_space
+    if unknown := forms.keys() - {"decimal", "date_order"}:
+        raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
     if policy.schema.observations:
-        rows = _coded(policy, rows, decimal)
+        rows = _coded(policy, rows, **checked(forms))
     try:
         if space.shape is None and isinstance(rows, list):  # Nested observations, one by one.
             found = [*map(np.stack, zip(*map(policy.observations.read, rows), strict=True))]
         else:
-            first = rows = rows.to_numpy() if is_frame(rows) else rows
+            first = rows = rows.to_numpy() if hasattr(rows, "to_numpy") else rows
             for key in simple_parts(space)[0][0]:
                 first = first[key]
             found = Reader(space, len(first))(rows)
@@ -40,7 +42,7 @@ def observations(policy: "Policy", rows: Any, decimal: Decimal | None = None) ->
     return [*map(torch.from_numpy, found)]
 
 
-def coded_row(policy: "Policy", obs: Any) -> Any:
+def coded_row(policy: BasePolicy, obs: Any) -> Any:
     """One row of a table as an observation. Anything else comes back as it is."""
     fields = policy.schema.observations
     if fields and hasattr(obs, "keys"):
@@ -56,20 +58,15 @@ def coded_row(policy: "Policy", obs: Any) -> Any:
     return obs if policy.schema.plain else _coded(policy, [[*np.ravel(np.array(obs, object))]])[0]
 
 
-def choices(policy: "Policy", parts: list[Tensor], mask: Any = None) -> Tensor:
+def choices(policy: BasePolicy, parts: list[Tensor], mask: Any = None) -> Tensor:
     """The likeliest actions, as the network gives them."""
     return torch.cat([found.mode.cpu() for found in _distributions(policy, parts, mask)])
 
 
-def actions(policy: "Policy", parts: list[Tensor], mask: Any = None) -> Any:
+def actions(policy: BasePolicy, parts: list[Tensor], mask: Any = None) -> Any:
     """For `Policy.predict`."""
     kinds, fields = policy.actions, policy.schema.actions
-    choice = choices(policy, parts, mask)
-    decoded = (
-        kinds.decode(choice)
-        if len(choice)
-        else [torch.zeros(0, *(p.shape or ())) for p in kinds.parts]
-    )
+    decoded = kinds.decode(choices(policy, parts, mask))
     arrays = [x.numpy().astype(part.dtype) for x, part in zip(decoded, kinds.parts, strict=True)]
     if len(fields) != len(arrays):
         return assemble(kinds.space, arrays)
@@ -77,24 +74,21 @@ def actions(policy: "Policy", parts: list[Tensor], mask: Any = None) -> Any:
     return columns[0] if len(columns) == 1 else np.stack([x.astype(object) for x in columns], 1)
 
 
-def probabilities(policy: "Policy", parts: list[Tensor], mask: Any = None) -> np.ndarray:
+def probabilities(policy: BasePolicy, parts: list[Tensor], mask: Any = None) -> np.ndarray:
     """For `Policy.predict_proba`."""
     places = classes(policy)[1]
-    found = [
-        d.logits[:, places].double().softmax(1).cpu() for d in _distributions(policy, parts, mask)
-    ]
-    return torch.cat(found).numpy()
+    found = (some.logits[:, places].double().cpu() for some in _distributions(policy, parts, mask))
+    return torch.cat([logits.softmax(1) for logits in found]).numpy()
 
 
-def classes(policy: "Policy") -> tuple[np.ndarray, Tensor]:
+def classes(policy: BasePolicy) -> tuple[np.ndarray, Tensor]:
     """The options of a single discrete action, and their places among the policy's outputs."""
     kinds, fields = policy.actions, policy.schema.actions
     if kinds.reals or len(kinds.choices) > 1:
         raise NoClasses(f"this needs a single discrete action, not {kinds.space}")
     if len(fields) == 1 and fields[0].labels:
-        return np.array(fields[0].labels), kinds.encode(
-            [torch.from_numpy(np.array(fields[0].codes))]
-        )
+        codes = torch.from_numpy(np.array(fields[0].codes))
+        return np.array(fields[0].labels), kinds.encode([codes])
     places = torch.arange(kinds.choices[0])
     return kinds.decode(places)[0].flatten().numpy(), places
 
@@ -103,15 +97,19 @@ class NoClasses(RunError, AttributeError):
     """As `classes_` is an attribute that only some policies have."""
 
 
-def _coded(policy: "Policy", rows: Any, decimal: Decimal | None = None) -> np.ndarray:
+def _coded(policy: BasePolicy, rows: Any, **forms: Any) -> np.ndarray:
     space, fields = policy.observation_space, policy.schema.observations
-    codes = codes_of(rows, fields, decimal)
-    if isinstance(space, spaces.Discrete) and fields[0].indexed:
-        codes[codes < 0] = len(fields[0].labels)
+    try:
+        codes = codes_of(rows, fields, Hints(schema=policy.schema, **forms))
+    except Flaw as flaw:
+        raise RunError(str(flaw)) from None
+    if isinstance(space, spaces.Discrete):
+        codes = as_states(codes, fields[0], space)
     return codes.reshape(len(codes), *(space.shape or ()))
 
 
-def _distributions(policy: "Policy", parts: list[Tensor], mask: Any) -> Iterator[Any]:
+@torch.no_grad()
+def _distributions(policy: BasePolicy, parts: list[Tensor], mask: Any) -> Iterator[Any]:
     """A few thousand rows at a time."""
     rows, legal = len(parts[0]), None
     paths = [path for path, _ in simple_parts(policy.observation_space)]
@@ -128,8 +126,4 @@ def _distributions(policy: "Policy", parts: list[Tensor], mask: Any) -> Iterator
         wide[:, places] = given
         legal = wide if legal is None else legal & wide
     for span in spans(parts) or [slice(0)]:
-        with torch.no_grad():
-            found = policy.distribution(
-                [part[span] for part in parts], None if legal is None else legal[span]
-            )
-        yield found
+        yield policy.distribution([x[span] for x in parts], None if legal is None else legal[span])

@@ -97,7 +97,7 @@ class Actions:
         rows = choice.shape[0]
         if len(self.parts) == 1 and len(self.parts[0].shape or ()) == choice.ndim - 1 == 1:
             return [self._kinds[0].decode(choice)]
-        choice = choice.reshape(rows, -1)
+        choice = choice.unsqueeze(-1).flatten(1)
         return [
             kind.decode(choice[:, columns]).reshape(rows, *(part.shape or ()))
             for kind, columns, part in zip(self._kinds, self._columns, self.parts, strict=True)

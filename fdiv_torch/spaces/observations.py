@@ -61,7 +61,7 @@ class Observations:
             return assemble(self.space, [p if p.element_size() == 1 else p.float() for p in parts])
         columns = []
         for place in self._flat:
-            column = parts[place].reshape(parts[place].shape[0], -1)
+            column = parts[place].unsqueeze(-1).flatten(1)
             if place in self._one_hot:
                 owner, value = self._one_hot[place]
                 column = column.long().index_select(1, owner) == value

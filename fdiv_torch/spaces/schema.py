@@ -22,6 +22,7 @@ class Field:
         indexed: whether a category's code is its place among the labels. Else it is its own code.
         gaps: whether the log had empty cells, or `gap_codes` that stand for those.
         fill: takes the place of an empty number.
+        form: the decimal mark, or the order of day and month, that the log's text had.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Field:
     gaps: bool = False
     gap_codes: list[float] = field(default_factory=list)
     fill: float = 0.0
+    form: str = field(default="", compare=False)
 
     @property
     def codes(self) -> list[Any]:
