@@ -8,10 +8,11 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from statistics import fmean, geometric_mean
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.decision_logs import SMALL_TASKS, TASKS, Log, Task, curved, digits, fixed, simulate
+from benchmarks.decision_logs import SMALL_LOGS, TASKS, Log, Task, curved, digits, fixed, simulate
 from benchmarks.results import Run, column, grid, measure
 from fdiv_torch.training import load_policy, train
 
@@ -20,7 +21,12 @@ SEEDS = range(40, 45)
 
 def ours(log: Log, seed: int, **settings: Any) -> tuple[np.ndarray, dict]:
     """The recommended actions, and the estimate."""
-    data = {"obs": log.obs, "action": log.action, "reward": log.reward, "p": log.propensity}
+    columns = log.obs if isinstance(log.obs, dict) else {"obs": log.obs}
+    data = columns | {"action": log.action, "reward": log.reward, "p": log.propensity}
+    if isinstance(log.obs, dict):
+        settings["obs_columns"] = [*columns]
+    if log.unit is not None:
+        data["unit"], settings["unit_column"] = log.unit, "unit"
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
         summary = train(data=data, one_step=True, seed=seed, out=out, progress=False, **settings)
         return load_policy(out).predict(log.new), summary["estimate"]
@@ -85,11 +91,9 @@ def gains() -> None:
 
 def interval(task: str, seed: int) -> Run:
     """Only the rare weights are logged. The other propensities are estimated."""
-    log, given = (
-        simulate(SMALL_TASKS[task], seed),
-        {"propensity_column": "p"} if "rare" in task else {},
-    )
-    actions, estimate = ours(log, seed, updates=1000, **given)
+    log, given = SMALL_LOGS[task](seed), {"propensity_column": "p"} if "rare" in task else {}
+    with patch("fdiv_torch.training.offline.write_report"):  # It would take a third of the time.
+        actions, estimate = ours(log, seed, updates=300, **given)
     return {
         "true": log.gain(actions),
         "low": estimate.get("gain_low"),
@@ -102,18 +106,19 @@ def covered(runs: list[Run]) -> str:
     low = sum(run["low"] <= run["true"] + 1e-9 for run in given)
     both = sum(run["low"] - 1e-9 <= run["true"] <= run["high"] + 1e-9 for run in given)
     width, claims = (
-        fmean(run["high"] - run["low"] for run in given),
+        fmean([run["high"] - run["low"] for run in given] or [np.nan]),
         sum(run["low"] > 0 for run in given),
     )
     return (
-        f"of {len(runs)} logs, {len(runs) - len(given)} withheld, the lower end holds in {low} "
-        f"and both in {both}; {claims} claim a gain; width {width:.3g}, "
+        f"of {len(runs)} logs, {len(runs) - len(given)} withheld, the lower end is too high in "
+        f"{len(given) - low} and either end is wrong in {len(given) - both}; "
+        f"{claims} claim a gain; width {width:.3g}, "
         f"true gain {fmean(run['true'] for run in runs):.3g}"
     )
 
 
 def coverage() -> None:
-    for task in SMALL_TASKS:
+    for task in SMALL_LOGS:
         runs = measure("coverage", interval, grid(task=[task], seed=range(1000, 1100)))
         print(f"{task}: {covered(runs)}", flush=True)
 

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 from fdiv_torch import Transitions
 from fdiv_torch.learning.offline.rows import Rows
+from fdiv_torch.learning.replay.n_step import n_step_returns
 
 
 def walk(steps, copies):
@@ -39,5 +40,6 @@ def test_rows_out_of_order_look_one_step_ahead():
 
 
 def returns(log, rows):
-    total, discount, last = Rows(log, lambda obs: obs, log.reward.device).returns(rows, 0.9, 20)
+    link = Rows(log, lambda obs: obs, log.reward.device).link
+    total, discount, last = n_step_returns(rows, link, log.reward, log.terminated, 0.9, 20)
     return total, discount, log.next_obs[last]

@@ -45,8 +45,8 @@ def evaluate(
     `video` is an .mp4 or .gif file to write.
 
     With `data`, nothing is played. That log is read as the run's own was, and the result has its
-    facts as `log`, and the `estimate` that it gives of the policy's gain. `unit_column` replaces
-    the run's own, and "" is none.
+    facts as `log`, the `estimate` that it gives of the policy's gain, and any `baselines`. Rows
+    that the policy learned from are left out. `unit_column` replaces the run's own; "" is none.
 
     Returns:
         `returns`, one for each episode, their `mean_return` and `std_return`, the `mean_length`,
@@ -63,7 +63,7 @@ def evaluate(
         policy, config, _ = from_state(path, state, encoder, imports=True)
         if unit_column is not None:
             config = config.model_copy(update={"unit_column": unit_column})
-        return judge(policy, config, data, find_encoder(config, encoder), state.get("fingerprint"))
+        return judge(policy, config, data, find_encoder(config, encoder), state)
     if unit_column:
         raise RunError("unit_column is a column of a log: give data as well")
     with checkpoint.unpacking(path):

@@ -11,6 +11,8 @@ _RENAMED = [
     ("first_value", "algorithm.critic.first_value"),
     ("largest_reward", "algorithm.critic.largest_reward"),
     ("critic.", "algorithm."),
+    ("algorithm.value.q.", "algorithm.q."),
+    ("algorithm.temperature.", "algorithm.student.temperature."),
     ("", "algorithm."),
     ("", ""),
 ]
@@ -29,11 +31,13 @@ def current_keys(released: dict[str, Any], own: dict[str, Any]) -> dict[str, Any
 def rename_released_keys(learner: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """A hook for `load_state_dict`. What a released state lacks stays as the learner has it."""
     marks = "first_value", "spread", "critic.q.shift", "critic.evaluated"  # One for each learner.
-    if not any(prefix + key in state for key in marks):
+    logs = "algorithm.student.steps", "algorithm.counts.tries"  # Those of version 3.
+    if not any(prefix + key in state for key in marks + logs * (prefix + "done" in state)):
         return
     released = {k.removeprefix(prefix): state.pop(k) for k in [*state] if k.startswith(prefix)}
     own = learner.state_dict()
-    if "done" in released:  # A log's learner, whose Q is fitted anew.
+    if "done" in released:  # A log's learner. That of version 2 fits its Q anew.
         released = {k: v for k, v in released.items() if not k.startswith("temperature.")}
+        released = {k: v for k, v in released.items() if not k.startswith("critic.")}
         released |= {f"student.{k}": v for k, v in released.items() if k.startswith("policy.")}
     state.update({prefix + k: v for k, v in (own | current_keys(released, own)).items()})

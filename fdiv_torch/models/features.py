@@ -1,6 +1,7 @@
 """Fixed maps from observations to vectors."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,8 @@ _CLIP = 10
 # For this many batches the statistics may be all glitch, and can be forgotten. Later, a narrow
 # batch more likely shows a policy that has learned to hold still.
 _YOUNG = 4
+_SCORES = torch.arange(-4, 4.1, 0.25, dtype=torch.float64)  # Normal ones, of a column's knots.
+_LINEAR = 0.9  # The least correlation with its normal scores, of a column that is not skewed.
 
 
 class OneHot(nn.Module):
@@ -50,8 +53,13 @@ class Normalizer(nn.Module):
     """Standardises (N, size) inputs and clips them at ±10. Only `update` moves the statistics.
 
     With a `key`, inputs are dicts, and only that entry is standardised.
+
+    Attributes:
+        skewed, knots: after `rank_skewed`, the columns that it found, and their quantiles.
     """
 
+    skewed: Tensor | None
+    knots: Tensor | None
     count: Tensor
     mean: Tensor
     std: Tensor
@@ -62,9 +70,11 @@ class Normalizer(nn.Module):
         self.register_buffer("count", torch.tensor(0))
         self.register_buffer("mean", torch.zeros(size))
         self.register_buffer("std", torch.ones(size))
+        self.register_buffer("skewed", None)
+        self.register_buffer("knots", None)
 
     def forward(self, obs: Obs) -> Obs:
-        rows, std = obs if self.key is None else obs[self.key], self.std
+        rows, std = self._ranked(obs), self.std
         # An input that has never varied has std 0, and passes with its own scale.
         rows = ((rows - self.mean) / (std + std.logical_not())).clamp(-_CLIP, _CLIP)
         return rows if self.key is None else {**obs, self.key: rows}
@@ -72,7 +82,7 @@ class Normalizer(nn.Module):
     @torch.no_grad()
     def update(self, obs: Obs) -> None:
         """Add (N, size) rows to the running mean and standard deviation, but for outliers."""
-        rows = (obs if self.key is None else obs[self.key]).to(self.mean.dtype)
+        rows = self._ranked(obs).to(self.mean.dtype)
         young = self.count <= _YOUNG * len(rows)
         if young or ((rows - self.mean).abs() > _CLIP * self.std).any():
             rows = self._without_outliers(rows, bool(young))
@@ -83,6 +93,36 @@ class Normalizer(nn.Module):
         within = torch.hypot((1 - new) ** 0.5 * self.std, new**0.5 * std)
         self.std.copy_(torch.hypot(within, (new * (1 - new)) ** 0.5 * shift))
         self.mean += new * shift
+
+    @torch.no_grad()
+    def rank_skewed(self, obs: Obs) -> None:
+        """From now on, replace each column that is skewed in these rows by its normal scores.
+
+        Standardised as it is, most of such a column would look the same. Call it before `update`.
+        """
+        rows = (obs if self.key is None else obs[self.key]).to(self.mean.dtype)
+        places = (torch.special.ndtr(_SCORES) * (len(rows) - 1)).round().long()
+        knots = rows.sort(0).values[places].T
+        both = (
+            torch.stack([x, _scores(x, k)]).double() for x, k in zip(rows.T, knots, strict=True)
+        )
+        skewed = [at for at, x in enumerate(both) if x[1].any() and x.corrcoef()[0, 1] < _LINEAR]
+        if skewed:
+            self.skewed, self.knots = torch.tensor(skewed, device=rows.device), knots[skewed]
+
+    def _ranked(self, obs: Obs) -> Tensor:
+        rows = obs if self.key is None else obs[self.key]
+        if self.skewed is None or self.knots is None:
+            return rows
+        rows = rows.to(self.knots.dtype)
+        scores = _scores(rows.index_select(-1, self.skewed), self.knots)
+        return rows.scatter(-1, self.skewed.expand_as(scores), scores)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for name in ("skewed", "knots"):  # Only some have them.
+            stored = state.get(prefix + name)
+            setattr(self, name, None if stored is None else stored.to(self.mean.device).clone())
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _without_outliers(self, rows: Tensor, young: bool) -> Tensor:
         """The rule of `_math.outliers`, column by column."""
@@ -101,3 +141,10 @@ class Normalizer(nn.Module):
         # Where the whole batch has moved, the statistics follow step by step.
         reach = _CLIP * self.std.where(self.std > 0, math.inf if young else 1)
         return rows.clamp(self.mean - reach, self.mean + reach)
+
+
+def _scores(values: Tensor, knots: Tensor) -> Tensor:
+    """How many of its distinct knots each value has passed, and how much of the way to the next."""
+    low, high = knots[..., :-1], knots[..., 1:]
+    width = (high - low).where(high > low, 1)
+    return ((values[..., None].maximum(low).minimum(high) - low) / width).sum(-1)

@@ -16,7 +16,7 @@ from fdiv_torch.records.files import replace_file
 
 NAME, BEST = "checkpoint.pt", "best.pt"
 FORMAT = "fdiv_torch.checkpoint"
-VERSION = 3
+VERSION = 4
 
 
 def save(path: Path, state: dict[str, Any]) -> None:
@@ -46,12 +46,12 @@ def load(path: Path) -> dict[str, Any]:
     if (version := state.get("format_version")) == 1:
         with unpacking(path):
             return _from_version_1(state)
-    if version not in (2, VERSION):  # A learner renames the keys of version 2 as it loads them.
+    if version not in (2, 3, VERSION):  # A learner renames older keys as it loads them.
         raise RunError(
             f"{path}: format version {version} is newer than the {VERSION} that this release "
             "reads; upgrade fdiv-torch"
         )
-    if version == VERSION:
+    if version != 2:
         return state
     with unpacking(path):
         return state | {"config": from_version_2(state["config"])}

@@ -9,8 +9,8 @@ from gymnasium import spaces
 from fdiv_torch._math.trees import take
 from fdiv_torch.data.log import Log
 from fdiv_torch.deploy import predictions
+from fdiv_torch.deploy.estimation import action_names
 from fdiv_torch.deploy.policy import Policy
-from fdiv_torch.deploy.tables import labels_of
 from fdiv_torch.spaces.schema import Field
 
 _ROWS = 10_000
@@ -45,18 +45,14 @@ def decisions(policy: Policy, log: Log) -> Decisions:
     places = torch.from_numpy(rows.clip(max=len(batch) - 1))
     obs = [*take(batch.obs, places)]
     both = torch.cat([batch.action[places].double(), predictions.choices(policy, obs).double()])
-    values = np.hstack(
-        [part.reshape(len(both), -1).numpy() for part in policy.actions.decode(both)]
-    )
-    fields = policy.schema.actions or [Field(f"action[{at}]") for at in range(values.shape[1])]
-    names, discrete = [field.name for field in fields], not policy.actions.reals
-    if discrete:
-        options, taken = np.unique(values, axis=0, return_inverse=True)
-        columns = (
-            labels_of(column, field) for column, field in zip(options.T, fields, strict=True)
-        )
-        names = [", ".join(map(str, option)) for option in zip(*columns, strict=True)]
+    if discrete := not policy.actions.reals:
+        options, taken = np.unique(both.numpy(), axis=0, return_inverse=True)
+        names = action_names(policy, torch.from_numpy(options))
         values = taken.reshape(-1, 1) == np.arange(len(options))
+    else:
+        values = np.hstack([x.reshape(len(both), -1).numpy() for x in policy.actions.decode(both)])
+        names = [field.name for field in policy.schema.actions]
+        names = names or [f"action[{at}]" for at in range(values.shape[1])]
     observed = policy.schema.observations
     if isinstance(log.observation_space, spaces.Discrete) and observed and not observed[0].labels:
         observed = [Field(observed[0].name, "both", np.unique(obs[0]).tolist())]

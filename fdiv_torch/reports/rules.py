@@ -1,7 +1,7 @@
 """A few readable rules that sum up a policy: the leaves of a small regression tree."""
 
 import datetime as dt
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,68 +28,74 @@ class Leaf(NamedTuple):
     rows: np.ndarray
 
 
-class _Split(NamedTuple):
-    gain: float
-    yes: Condition
-    no: Condition
-    chosen: np.ndarray
+# A column for the tree, and from a threshold to the conditions of the rows below and above it.
+_Feature = tuple[np.ndarray, Callable[[float], tuple[Condition, Condition]]]
 
 
 def find_leaves(codes: np.ndarray, fields: list[Field], target: np.ndarray) -> list[Leaf]:
     """Groups of the (N, fields) rows in which the (N, k) `target` is much the same."""
-    leaves, least = [Leaf([], np.arange(len(codes)))], max(_LEAST_SHARE * len(codes), 1)
-    enough = _LEAST_SHARE * target.var(0).sum() * len(codes)
-    splits: list[_Split | None] = [_best_split(codes, fields, target, least)]
-    while len(leaves) < _LEAVES:
-        at = int(np.argmax([split.gain if split else -1 for split in splits]))
-        if (split := splits[at]) is None or split.gain <= enough:
-            break
-        (conditions, rows), _ = leaves.pop(at), splits.pop(at)
-        for condition, part in ((split.yes, rows[split.chosen]), (split.no, rows[~split.chosen])):
-            kept = [c for c in conditions if c[:2] != condition[:2] or c.relation == "is not"]
-            leaves.append(Leaf([*kept, condition], part))
-            deep = len(kept) + 1 >= _DEPTH
-            splits.append(None if deep else _best_split(codes[part], fields, target[part], least))
-    return leaves
+    from sklearn.tree import DecisionTreeRegressor  # It takes a second to load.
+
+    pairs = zip(codes.T[:_MOST_FIELDS], fields, strict=False)
+    features, every = [x for pair in pairs for x in _features(*pair)], np.arange(len(codes))
+    if not features:
+        return [Leaf([], every)]
+    table = np.stack([column for column, _ in features], 1).astype(np.float32)
+    model = DecisionTreeRegressor(
+        max_depth=_DEPTH,
+        max_leaf_nodes=_LEAVES,
+        min_samples_leaf=_LEAST_SHARE,
+        min_impurity_decrease=_LEAST_SHARE * float(target.var(0).mean()),
+        random_state=0,
+    )
+    tree = model.fit(table, target).tree_
+
+    def below(node: int, leaf: Leaf) -> Iterator[Leaf]:
+        if (at := tree.feature[node]) < 0:
+            yield leaf
+            return
+        above = table[leaf.rows, at] > tree.threshold[node]
+        children = tree.children_left[node], tree.children_right[node]
+        sides = zip(children, features[at][1](tree.threshold[node]), (~above, above), strict=True)
+        for child, new, chosen in sides:
+            kept = [
+                old for old in leaf.conditions if old[:2] != new[:2] or old.relation == "is not"
+            ]
+            yield from below(child, Leaf([*kept, new], leaf.rows[chosen]))
+
+    return [*below(0, Leaf([], every))]
 
 
-def _best_split(
-    codes: np.ndarray, fields: list[Field], target: np.ndarray, least: float
-) -> _Split | None:
-    centred, best = target - target.mean(0), None
-    for column, field in zip(codes.T[:_MOST_FIELDS], fields, strict=False):
-        for yes, no, chosen in _questions(column, field):
-            if least <= (count := int(chosen.sum())) <= len(chosen) - least:
-                gain = (
-                    np.square(chosen @ centred).sum() * len(chosen) / count / (len(chosen) - count)
-                )
-                best = _Split(gain, yes, no, chosen) if best is None or gain > best.gain else best
-    return best
-
-
-def _questions(
-    column: np.ndarray, field: Field
-) -> Iterator[tuple[Condition, Condition, np.ndarray]]:
+def _features(column: np.ndarray, field: Field) -> Iterator[_Feature]:
     name, empty = field.name, np.isin(column, [MISSING, *field.gap_codes])
+
+    def flag(values: np.ndarray, no: str, yes: str, label: object = None) -> _Feature:
+        return values, lambda _: (Condition(name, no, label), Condition(name, yes, label))
+
     if empty.any():
-        yield Condition(name, "is empty"), Condition(name, "is given"), empty
-    if field.labels:
-        labels = dict(zip(field.codes, field.labels, strict=True))
-        seen, counts = np.unique(column, return_counts=True)
-        for code in seen[np.argsort(-counts)[:_MOST_LABELS]]:
-            if (label := labels.get(code)) is not None:
-                yield Condition(name, "is", label), Condition(name, "is not", label), column == code
-    if field.kind != "category" and not empty.all():
-        filled = np.where(empty, field.fill, column)
-        cuts = np.unique(np.quantile(filled, np.arange(1, 32) / 32, method="lower"))
-        digits = 2 - int(np.floor(np.log10(max(np.ptp(cuts), 1e-300))))
-        for cut in np.unique(
-            np.floor(cuts) if field.kind == "date" else cuts.round(min(digits, 300))
-        ):
-            shown: object = float(cut)
-            if field.kind == "date":
-                shown, cut = dt.date(1970, 1, 1) + dt.timedelta(cut), cut + 1 - 1e-9
-            above, below = (
-                ("is after", "is up to") if field.kind == "date" else ("is above", "is at most")
-            )
-            yield Condition(name, above, shown), Condition(name, below, shown), filled > cut
+        yield flag(empty, "is given", "is empty")
+    labels = dict(zip(field.codes, field.labels, strict=True))
+    seen, counts = np.unique(column, return_counts=True)
+    for code in seen[np.argsort(-counts)[:_MOST_LABELS]]:
+        if code in labels:
+            yield flag(column == code, "is not", "is", labels[code])
+    if field.kind == "category":
+        return
+    # The tree sees ranks, which keep any numbers apart in its float32.
+    values, ranks = np.unique(np.where(empty, field.fill, column), return_inverse=True)
+
+    def cut(threshold: float) -> tuple[Condition, Condition]:
+        at, reach = int(threshold), len(values) // 100
+        if field.kind == "date":
+            day = dt.date(1970, 1, 1) + dt.timedelta(np.floor(values[at]))
+            return Condition(name, "is up to", day), Condition(name, "is after", day)
+        shown = _roundest(values[max(at - reach, 0)], values[min(at + 1 + reach, len(values) - 1)])
+        return Condition(name, "is at most", shown), Condition(name, "is above", shown)
+
+    yield ranks, cut
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number with the fewest digits from `low` up to, but not at, `high`."""
+    rounded = (float(f"{low / 2 + high / 2:.{digits}g}") for digits in range(1, 8))
+    return next((x for x in rounded if low <= x < high), float(low))

@@ -17,5 +17,11 @@ def sentence(estimate: dict[str, Any], facts: dict[str, Any]) -> str:
     )
 
 
+def interval(estimate: dict[str, Any]) -> str:
+    """The gain, and its ends."""
+    gain, low, high = (_figure(estimate[key]) for key in ("gain", "gain_low", "gain_high"))
+    return f"{gain} ({low} to {high})"
+
+
 def _figure(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.3g}"

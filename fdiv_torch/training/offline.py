@@ -8,16 +8,15 @@ from typing import Any
 from fdiv_torch.config.settings import Config
 from fdiv_torch.data.log import Hints, Log
 from fdiv_torch.data.reading import Source, read_log
-from fdiv_torch.deploy.estimation import estimate_of, learner_for
+from fdiv_torch.deploy.estimation import episodes_of, findings, learner_for
 from fdiv_torch.deploy.networks import EncoderFactory
 from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning import OfflineLearner
+from fdiv_torch.learning.offline.learner import REPORTED
 from fdiv_torch.reports.pages import write_report
 from fdiv_torch.training.run import Run
-
-_REPORTED = "held_out_td_error", "held_out_policy_loss", "effective_sample_size", "divergence"
 
 
 def find_log(given: dict[str, Any], passed: Source | None, **hints: Any) -> tuple[Log, str]:
@@ -49,6 +48,8 @@ class OfflineRun(Run):
         assert config.updates is not None
         self.total, self._log, self.counts["updates"] = config.updates, log, 0
         self.learner, self._version = learner_for(self.policy, log, config, div), version
+        episodes = episodes_of(self.learner, self.policy)
+        self._learned = episodes and episodes.digest()
 
     def announcement(self) -> str:
         return f"this log:\n{self._log.description}"
@@ -63,15 +64,16 @@ class OfflineRun(Run):
 
     def conclude(self, folder: Path) -> dict[str, Any]:
         metrics = {
-            k: self.latest[k] for k in _REPORTED if not math.isnan(self.latest.get(k, math.nan))
+            k: self.latest[k] for k in REPORTED if not math.isnan(self.latest.get(k, math.nan))
         }
-        estimate = estimate_of(self._log, self.learner.estimate)
-        write_report(folder, self.policy, self._log, estimate)
-        return super().conclude(folder) | metrics | {"log": self._log.facts, "estimate": estimate}
+        found = findings(self.learner, self.policy, self._log)
+        write_report(folder, self.policy, self._log, found, self.learner.algorithm.rows.notes)
+        return super().conclude(folder) | metrics | {"log": self._log.facts} | found
 
     def policy_state(self) -> dict[str, Any]:
         return super().policy_state() | {
             "fingerprint": self._log.fingerprint,
+            "learned": self._learned,
             "reading": self._version,
         }
 

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch._math.checks import indices
-from fdiv_torch.models import NetworkPolicy
+from fdiv_torch.models import NetworkPolicy, TablePolicy
+
+_MOST_COMBINATIONS = 256
 
 
 class LoggedActions:
@@ -13,12 +15,17 @@ class LoggedActions:
     Attributes:
         allowed: (sum of choices,) true for the options that the log has.
         mean, std: (reals,) of the real actions.
+        listed: the (count, choices) distinct actions. There are none if they are real, or if they
+            are too many combinations.
         width: the number of `features`.
     """
 
-    def __init__(self, policy: NetworkPolicy, action: Tensor) -> None:
-        self.choices, count = policy.choices, len(policy.choices)
-        self.reals = 0 if policy.log_std is None else len(policy.log_std)
+    def __init__(self, policy: NetworkPolicy | TablePolicy, action: Tensor) -> None:
+        if isinstance(policy, TablePolicy):
+            self.choices, self.reals = tuple(policy.probs.shape[1:]), 0
+        else:
+            self.choices, self.reals = policy.choices, policy.reals
+        count = len(self.choices)
         self.width, self._columns = sum(self.choices) + self.reals, action.reshape(len(action), -1)
         if self._columns.shape[1] != count + self.reals:
             numbers = count + self.reals
@@ -30,16 +37,23 @@ class LoggedActions:
             for place, options in enumerate(self.choices)
         ]
         self.allowed = torch.cat([action.new_zeros(0, dtype=torch.bool), *taken])
-        reals = self._columns[:, count:].double()
+        self.listed = self._columns[:0].long() if self.reals else _distinct(self._columns.long())[0]
+        if count > 1 and len(self.listed) > _MOST_COMBINATIONS:
+            self.listed = self.listed[:0]
+        self.count, reals = len(self.listed), self._columns[:, count:].double()
         self.mean = reals.mean(0).float()
         std = (reals - reals.mean(0)).square().mean(0).sqrt().float()
         self.std = std.where(std > 0, 1e-3)
         ends = reals.aminmax(dim=0) if self.reals else (self.mean, self.mean)
         self._low, self._high = ((end.float() - self.mean) / self.std for end in ends)
 
-    def combinations(self) -> tuple[Tensor, Tensor]:
-        """The (K, choices) distinct discrete actions, and (N,) which of them each row took."""
-        return distinct_rows(self._columns.long())
+    def place_of(self, action: Tensor) -> Tensor:
+        """(N,) each action's place among the `listed`, or -1."""
+        count, columns = self.count, action.reshape(len(action), -1).to(self.listed)
+        ids, inverse = _distinct(torch.cat([self.listed, columns]))
+        place = inverse.new_full((len(ids),), -1)
+        place[inverse[:count]] = torch.arange(count, device=place.device)
+        return place[inverse[count:]]
 
     def features(self, action: Tensor) -> Tensor:
         """(N, width): choices one-hot, then reals in deviations from their mean."""
@@ -64,7 +78,7 @@ class LoggedActions:
         return torch.cat([*hot, reals.clamp(self._low, self._high)], -1)
 
 
-def distinct_rows(columns: Tensor) -> tuple[Tensor, Tensor]:
+def _distinct(columns: Tensor) -> tuple[Tensor, Tensor]:
     """Of (N, k) integers, with the inverse. It is far faster than `unique(dim=0)`."""
     inverse = columns.new_zeros(len(columns))
     for column in columns.T:

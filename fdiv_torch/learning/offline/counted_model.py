@@ -5,44 +5,26 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.divergences import FDivergence
-from fdiv_torch.learning.offline.step import (
-    LEAST_DIVERGENCE,
-    HeldOut,
-    divergence,
-    least_eta,
-    spread,
-)
-from fdiv_torch.learning.offline.table_one_step import TableStep
-from fdiv_torch.learning.step_size import eta_for_spread
+from fdiv_torch.learning.offline.distillation import STEPS
+from fdiv_torch.learning.offline.step import HeldOut, Reweighting
+from fdiv_torch.learning.offline.way import Task
 from fdiv_torch.learning.tabular.counts import Counts
-from fdiv_torch.reweighting import reweight
 from fdiv_torch.transitions import Transitions
 
-_SWEEPS = 20  # Between two improvements.
 _SETTLED = 1e-4  # A change in the values, beside their size, that ends the sweeps.
 
 
 class CountedModel:
-    """Of the rows at `places` in `log`. An evaluation makes at most `sweeps` Bellman backups.
+    """Of the rows at `places` in `log`. An evaluation makes at most `task.updates` Bellman backups.
 
     Attributes:
         prior: (S, A) the log's own frequencies. In a state that it lacks, those of all rows.
         reward: (S, A) means.
     """
 
-    def __init__(
-        self,
-        log: Transitions,
-        places: Tensor,
-        like: Tensor,
-        div: FDivergence,
-        settings: Settings,
-        sweeps: int,
-    ) -> None:
+    def __init__(self, log: Transitions, places: Tensor, like: Tensor, task: Task) -> None:
         self.places, self.batch, self.counts = places, log.select(places), Counts(like)
-        self._div, self._settings, self._sweeps = div, settings, sweeps
+        self._div, self._settings, self._sweeps = task.div, task.settings, task.updates
         self.counts.add(self.batch)
         tries = self.counts.tries
         self.visits, self.known = tries.sum(1), tries.any(1)
@@ -55,46 +37,46 @@ class CountedModel:
         return float(self.visits[(self.prior > 0).sum(1) == 1].sum() / self.visits.sum())
 
     def improve(
-        self, value: Tensor, sweeps: int, sharpening: float, eta: float | None, floor: float
-    ) -> TableStep:
-        """Policy iteration from `value`, at `eta` or else at a `sharpening` of the least step."""
-        div, known, trust = self._div, self.known, self.trust
-        prior, visits = self.prior[known], self.visits[known]
+        self, value: Tensor, sweeps: int, sharpening: float, given: float | None, floor: float = 0
+    ) -> tuple[Reweighting, float, Tensor]:
+        """Policy iteration from `value`. Return its last step, the η of that, and the values."""
         policy, before = self.prior, None
-        for done in range(0, sweeps + 1, _SWEEPS):
-            q, value = self._sweep(self.followed(policy, trust), value, _SWEEPS if done else 0)
-            q = q.lerp((self.prior * q).sum(1, keepdim=True), 1 - trust)
-            scale, some = spread(q[known], prior, visits), q[known]
-
-            def moved(eta: float, q: Tensor = some) -> float:
-                return divergence(div, reweight(q, prior, div, eta).policy, prior, visits)
-
-            wanted = sharpening * eta_for_spread(scale, LEAST_DIVERGENCE, div)
-            used = eta or max(wanted, floor, least_eta(moved, self._settings.bound, scale))
-            policy = self.prior.index_put((known,), reweight(some, prior, div, used).policy)
+        for done in range(0, sweeps + 1, STEPS):
+            q, value = self._sweep(self.followed(policy, self.trust), value, STEPS if done else 0)
+            q = q.lerp((self.prior * q).sum(1, keepdim=True), 1 - self.trust)
+            step = Reweighting(q, self.prior, self.visits, self._div)
+            eta = given or max(
+                sharpening * step.scale(), floor, step.least_eta(self._settings.bound)
+            )
             if before is not None and _settled(value, before):
                 break
-            before = value
-        return TableStep(policy, q, self.prior, value, used)
+            policy, before = step.policy(eta), value
+        return step, eta, value
 
-    def score(self, policy: Tensor, value: Tensor) -> tuple[HeldOut, Tensor, Tensor]:
-        """These rows as judges of another model's policy, that policy in each row, and its value.
+    def score(self, policy: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The `HeldOut.gains` of another model's policy in these rows, and its value.
 
         By the performance difference lemma, its gain is the sum over the log's own steps of the
         advantage that it has there, under its own Q.
         """
-        policy, batch = self.followed(policy), self.batch
+        policy, state, action = self.followed(policy), self.batch.obs, self.batch.action
         q, value = self._evaluate(policy, value)
-        state, tries = batch.obs, self.counts.tries[batch.obs, batch.action]
-        mean, target = q[state, batch.action], self._targets(value)
+        mean, tries = q[state, action], self.counts.tries[state, action]
         # A pair's mean has seen its own rows, and so errs too little on them.
-        errors = torch.where(tries > 1.5, (target - mean) * (tries / (tries - 1)).sqrt(), 0)
-        propensity, weight = self.prior[state, batch.action], batch.weight
-        assert weight is not None
-        held = HeldOut(
-            q[state], self.prior[state], batch.action, propensity, mean + errors, weight, 0 * state
+        errors = (self._targets(value) - mean) * (tries / (tries - 1)).sqrt().where(tries > 1.5, 0)
+        assert self.batch.weight is not None
+        columns = action, self.prior[state, action], mean + errors, self.batch.weight, self.places
+        return HeldOut(q[state], self.prior[state], *columns).gains(policy[state]), value
+
+    def errors(self, value: Tensor) -> Tensor:
+        """Each row is left out in turn, from the mean of its pair or, if it is alone, of all."""
+        target, pair = (
+            self._targets(value),
+            self.batch.obs * self.prior.shape[1] + self.batch.action,
         )
-        return held, policy[state], value
+        others = pair.bincount()[pair] - 1
+        mean = (pair.bincount(target)[pair] - target) / others
+        return target - mean.where(others > 0, target.mean())
 
     def followed(self, policy: Tensor, trust: Tensor | None = None) -> Tensor:
         """`policy`, but as the log does wherever its action is not trusted, or was never tried."""
@@ -126,8 +108,8 @@ class CountedModel:
         return batch.reward + self._settings.gamma * following
 
     def _evaluate(self, policy: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-        for _ in range(0, self._sweeps, _SWEEPS):
-            before, (q, value) = value, self._sweep(policy, value, _SWEEPS)
+        for _ in range(0, self._sweeps, STEPS):
+            before, (q, value) = value, self._sweep(policy, value, STEPS)
             if _settled(value, before):
                 break
         return q, value

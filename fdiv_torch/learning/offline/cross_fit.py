@@ -1,102 +1,188 @@
-"""Cross-fitting: a network for each fold, which never sees that fold, with early stopping."""
+"""Cross-fitting: each model is fitted once for each fold, without it, then all are mixed."""
 
-import copy
-import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from scipy.optimize import nnls
+from torch import Tensor
 
-from fdiv_torch._nn.adam import ClippedAdam
-from fdiv_torch._nn.parameters import gradient, trained
 from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.errors import RunError
-from fdiv_torch.learning.offline.rows import FOLDS, Rows
-from fdiv_torch.models.ensembles import Ensemble
+from fdiv_torch.learning.offline import models
+from fdiv_torch.learning.offline.models import Cases, Model
+from fdiv_torch.learning.offline.rows import Rows, chunks
+from fdiv_torch.learning.offline.units import LEAST_UNITS
+from fdiv_torch.models import NetworkPolicy, TablePolicy
 
-# From a network and the rows that `Ensemble.apart` takes, to something for each row.
-RowFunction = Callable[[Ensemble, Tensor], Tensor]
-
-_CHECKED_ROWS = 4096  # Of each fold.
-_PATIENCE = 200  # Steps without progress, beside half as many as led to the best.
-_AVERAGING = 0.01  # The rate of the running average, which takes out the noise of single steps.
-_SPARSITY = 9.0  # Of the group lasso, over the noise that the log leaves in a gradient.
+# Fewer labels than this are left to the trees, and so are no more options or columns of labels.
+_MANY = 20
+_RARE = 100  # If more flags than this are each set in under one row of this many, they are labels.
+_MOST_LABELS = 10_000  # In one column.
+_KERNEL_ROWS = 500  # For each option. With more, trees do as well, and are faster.
 
 
-class CrossFit(nn.Module):
-    """At most `most` Adam steps, on half a minibatch for each fold.
+class Design:
+    """The log's `cases` as the models take them, and the models that suit those.
 
-    `best` is the running average of `net` that did best on held-out rows.
+    The models see what the policy does. Columns whose values recur, such as a store or a date, are
+    their labels too.
     """
 
-    steps: Tensor
-    best_step: Tensor
-    best_loss: Tensor
-    finished: Tensor
+    def __init__(
+        self, rows: Rows, policy: NetworkPolicy | TablePolicy, settings: Settings, steps: int
+    ) -> None:
+        self.fold, every, self._network = rows.folds().cpu().numpy(), torch.arange(len(rows)), None
+        numbers, labels = torch.zeros(len(rows), 0), []
+        if isinstance(policy, TablePolicy):
+            labels = [rows.encoded(rows.log.obs).flatten().unique(return_inverse=True)[1].cpu()]
+        elif policy.encoder is not None:
+            self._network = partial(models.Network, rows, policy, settings, steps)
+        else:
+            self._dense = _dense_columns(rows.inputs(every[:: -(-len(rows) // rows.part_size)]))
+            numbers = torch.cat([self.numbers(rows.inputs(x)) for x in every.split(rows.part_size)])
+            labels = [column.unique(return_inverse=True)[1] for column in rows.columns()]
+            most = min(0.75 * len(rows), _MOST_LABELS)
+            labels = sorted((x for x in labels if _MANY <= x.max() < most), key=Tensor.max)[-_MANY:]
+        zeros, weight = np.zeros(len(rows), int), rows.weight.cpu().numpy()
+        ids = np.array([x.numpy() for x in labels], int).reshape(-1, len(rows)).T
+        levels = ids.max(initial=0) + 1
+        self.cases = Cases(every.numpy(), numbers.numpy(), ids, zeros, zeros, weight, 1, levels)
 
-    def __init__(self, net: Ensemble, rows: Rows, settings: Settings, most: int) -> None:
-        super().__init__()
-        self.net, self._rows, self._most, self._size = net, rows, most, settings.minibatch
-        self.average, self.best = (copy.deepcopy(net).requires_grad_(False) for _ in range(2))
-        self.optimizer = ClippedAdam(trained(net), settings.critic_lr)
-        self.register_buffer("steps", torch.tensor(0))
-        self.register_buffer("best_step", torch.tensor(0))
-        self.register_buffer("best_loss", torch.tensor(math.inf))
-        self.register_buffer("finished", torch.tensor(False))
+    def numbers(self, inputs: Tensor) -> Tensor:
+        """`Cases.numbers`, from the policy's normalised inputs."""
+        return inputs[:, self._dense].float().cpu()
 
-    @property
-    def left(self) -> int:
-        """The most steps that it may yet take."""
-        return 0 if self.finished else max(self._most - int(self.steps), 1)
-
-    def fit(self, loss_of: RowFunction, steps: int, generator: torch.Generator | None) -> None:
-        """Take that many steps, unless it finishes first."""
-        rows, first = self._rows, int(self.steps)
-        size = min(-(-self._size // 2), len(rows))
-        pairs = list(zip(self.average.parameters(), self.net.parameters(), strict=True))
-        if first == 0:
-            self._check(loss_of)
-        for step in range(first + 1, first + steps + 1):
-            drawn = rows.training(size, generator)
-            loss = (loss_of(self.net, drawn) * rows.weight[drawn].float()).mean()
-            self.optimizer.step(gradient(loss, self.optimizer.moved))
-            with torch.no_grad():
-                self._shrink_inputs(min(_SPARSITY * (size / len(rows)) ** 0.5, 3))
-                for slow, fast in pairs:
-                    slow.lerp_(fast, max(5 / (step + 4), _AVERAGING))
-            self.steps += 1
-            if step % (10 if step <= 100 else 50) == 0 or step >= self._most:
-                self._check(loss_of)
-                if step >= min(self._most, 1.5 * int(self.best_step) + _PATIENCE):
-                    self.finished.fill_(True)
-                    return
-
-    @torch.no_grad()
-    def out_of_fold(self, function: RowFunction, repeats: int = 1) -> Tensor:
-        """(N, ...) `function` of each row, by the network that has not seen it."""
-        rows, found = self._rows, None
-        for part in rows.by_fold.split(rows.part_size(FOLDS * repeats), 1):
-            values = function(self.best, part := part.flatten())
-            found = values.new_empty(len(rows), *values.shape[1:]) if found is None else found
-            found[part] = values
-        assert found is not None
+    def regressors(self, cases: Cases) -> list[Model]:
+        """For the outcome of these cases."""
+        found: list[Model] = [models.option_means]
+        found += [models.label_means] * bool(cases.labels.size)
+        if self._network:
+            return [*found, self._network(classifies=False)]
+        if cases.numbers.size and len(cases) >= LEAST_UNITS:
+            found += [models.ridge, models.boosted_trees]
+            found += [partial(models.ridge, sparse=True)] * (cases.numbers.shape[1] > _MANY)
+            found += [models.kernel_ridge] * (len(cases) <= _KERNEL_ROWS * min(cases.count, _MANY))
         return found
 
-    def _shrink_inputs(self, penalty: float) -> None:
-        """A proximal step of the group lasso, which silences the inputs that say nothing."""
-        weight = self.net.weights[0]
-        size = weight.norm(dim=2, keepdim=True).clamp(min=1e-12)
-        weight.mul_((1 - penalty * self.optimizer.lr / size).clamp(min=0))
+    def classifiers(self, cases: Cases) -> list[Model]:
+        """For the options that they took."""
+        found: list[Model] = [models.option_shares]
+        found += [models.label_shares] * bool(cases.labels.size)
+        if self._network:
+            return [*found, self._network(classifies=True)]
+        if cases.numbers.size and len(cases) >= LEAST_UNITS:
+            found += [models.logistic, models.rules]
+            found += [models.boosted_classifier] * (cases.count <= _MANY)
+        return found
 
-    @torch.no_grad()
-    def _check(self, loss_of: RowFunction) -> None:
-        rows = self._rows
-        some = rows.by_fold[:, :: -(-rows.by_fold.shape[1] // _CHECKED_ROWS)]
-        flat = (part.flatten() for part in some.split(rows.part_size(FOLDS), 1))
-        loss = sum(float((loss_of(self.average, x) * rows.weight[x]).sum()) for x in flat)
-        if not math.isfinite(loss):
-            raise RunError("the networks overflowed: lower critic_lr")
-        if loss < self.best_loss:
-            self.best.load_state_dict(self.average.state_dict())
-            self.best_loss.fill_(loss)
-            self.best_step.copy_(self.steps)
+
+class CrossFit:
+    """Some models, each fitted without each fold in turn."""
+
+    def __init__(self, kinds: list[Model], cases: Cases, fold: np.ndarray) -> None:
+        self._fits = []
+        for number in range(fold.max() + 1):
+            held = cases[fold == number]
+            train = cases[fold != number] or held
+            self._fits.append([model(train, held) for model in kinds])
+
+    def __call__(self, cases: Cases, fold: np.ndarray) -> np.ndarray:
+        """(n, count, models): each case by the models that lack the fold given for it."""
+        found = np.empty((len(cases), cases.count, len(self._fits[0])), np.float32)
+        for number in np.unique(fold):
+            some = cases[fold == number]
+            for place, predict in enumerate(self._fits[number]):
+                found[fold == number, :, place] = predict(some)
+        return found
+
+
+class Classifier:
+    """The mixture of models under which the held-out options are likeliest.
+
+    Attributes:
+        held_out: (N, count) probabilities.
+        varies: whether they hang on the state. In a random trial they are the options' shares.
+    """
+
+    def __init__(self, design: Design, cases: Cases) -> None:
+        self._models = CrossFit(design.classifiers(cases), cases, design.fold)
+        each = self._models(cases, design.fold)
+        likelihood = each[cases.rows, cases.option].astype(float) + 1e-12
+        shares = np.full(each.shape[2], 1 / each.shape[2])
+        for _ in range(100):  # Expectation maximisation.
+            shares *= cases.weight / (likelihood @ shares) @ likelihood / len(cases)
+        # Only the models that count, as the least share of another would pass for overlap.
+        shares *= shares > 1 / _MANY
+        better = np.log(likelihood @ shares / shares.sum() + 1e-12) - np.log(likelihood[:, 0])
+        self.varies = bool(cases.weight @ better > len(shares))  # Akaike's criterion.
+        shares = shares if self.varies else np.eye(len(shares))[0]
+        self._shares = (shares / shares.sum()).astype(np.float32)
+        self.held_out = each @ self._shares
+
+    def __call__(self, cases: Cases, fold: np.ndarray) -> np.ndarray:
+        return self._models(cases, fold) @ self._shares
+
+
+class Regression:
+    """The models of an outcome, stacked by non-negative least squares on held-out rows.
+
+    Each has one weight for its baseline and one for its advantages, so that a model that knows the
+    states well cannot pass its noise off as an effect of the action.
+
+    Args:
+        prior, taken: the (N, K) chances of each row's options, and the (N,) ones that they took.
+        options: for options that are numbers, K cases for each of some cases.
+
+    Attributes:
+        held_out: (N, K) predictions, less the outcomes' `mean`.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        cases: Cases,
+        prior: np.ndarray,
+        taken: np.ndarray,
+        options: Callable[[Cases], Cases] = lambda cases: cases,
+    ) -> None:
+        self.mean = float(np.average(cases.outcome, weights=cases.weight))
+        self._std = float(np.average((cases.outcome - self.mean) ** 2, weights=cases.weight)) ** 0.5
+        varies = self._std > 1e-7 * abs(self.mean)
+        cases = replace(cases, outcome=(cases.outcome - self.mean) * (varies and 1 / self._std))
+        self._models = CrossFit(design.regressors(cases), cases, fold := design.fold)
+        self._options = options
+        spans = chunks(*prior.shape)
+        each = [self._each(cases[span], fold[span]) for span in spans]
+        parts = [*zip(each, spans, strict=True)]
+        x = np.concatenate([_apart(x, prior[s])[np.arange(len(x)), taken[s]] for x, s in parts])
+        x, y = x * np.sqrt(cases.weight)[:, None], cases.outcome * np.sqrt(cases.weight)
+        # A row must have no say in the weights that it is scored by.
+        others = [(fold != number) | (fold.max() == 0) for number in range(fold.max() + 1)]
+        self._weights = np.stack([nnls(x[rows], y[rows])[0] for rows in others]).clip(max=2)
+        self.held_out = np.concatenate([self._stacked(x, prior[s], fold[s]) for x, s in parts])
+
+    def __call__(self, cases: Cases, fold: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        return self._stacked(self._each(cases, fold), prior, fold)
+
+    def _each(self, cases: Cases, fold: np.ndarray) -> np.ndarray:
+        options = self._options(cases)
+        found = self._models(options, fold.repeat(len(options) // len(cases)))
+        return found.reshape(len(cases), -1, found.shape[2])
+
+    def _stacked(self, each: np.ndarray, prior: np.ndarray, fold: np.ndarray) -> np.ndarray:
+        return self._std * np.einsum("nkm,nm->nk", _apart(each, prior), self._weights[fold])
+
+
+def _apart(each: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """(n, K, 2·models): each model's advantages, and its baseline."""
+    baselines = np.broadcast_to(prior[:, None] @ each, each.shape)
+    return np.concatenate([each - baselines, baselines], 2)
+
+
+def _dense_columns(inputs: Tensor) -> Tensor:
+    """All, but for the one-hot columns of very many labels."""
+    ends = [(inputs == end).float().mean(0) for end in inputs.aminmax(dim=0)]
+    rare = (ends[0] + ends[1] > 1 - 1e-6) & (torch.maximum(*ends) > 1 - 1 / _RARE)
+    return ~rare | (rare.sum() <= _RARE)

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch.learning.offline.counted_model import CountedModel
-from fdiv_torch.learning.offline.rows import Rows
+from fdiv_torch.learning.offline.rows import MOST_CELLS, Rows
 from fdiv_torch.learning.replay.n_step import END
 
-_MOST_CELLS = 2 * 10**7  # States times the steps of the longest episode.
 # Of the log's own choice, in each pair. Else one row could make an endless loop.
 _MADE_UP_ROWS = 0.5
 _NEGLIGIBLE = 1e-6  # A share of episodes that are still going.
@@ -22,11 +21,11 @@ def episode_gain(
     counts partly as the log's own choice.
 
     Returns:
-        The gain, its variance by the influence of each episode, and the share of the policy's
+        The gain, its variance by the influence of each unit, and the share of the policy's
         steps that the model has not seen. None if the episodes cannot be followed.
     """
     going = _not_cut_off(rows)
-    if len(going) * len(actions) > _MOST_CELLS or len(going) < 2:
+    if len(going) * len(actions) > MOST_CELLS or len(going) < 2:
         return None
     batch, first = model.batch, rows.firsts()[model.places]
     assert batch.weight is not None
@@ -42,7 +41,7 @@ def episode_gain(
     )
     gain = float(start @ (new - old))
     influence = own - usual + starts * ((new - old)[batch.obs] - gain)
-    variance = float(rows.episode[model.places].bincount(influence).square().sum())
+    variance = float(rows.unit[model.places].bincount(influence).square().sum())
     unseen = 1 - (chosen * (model.counts.tries > 0)).sum(1)
     return gain, variance, float(visits @ unseen / visits.sum())
 

@@ -4,23 +4,23 @@ import math
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fdiv_torch.intervals import confidence_interval
+from fdiv_torch.learning.offline.confounding import confounded_columns
+from fdiv_torch.learning.offline.rows import FOLDS, Rows
 from fdiv_torch.learning.offline.step import HeldOut
+from fdiv_torch.learning.offline.units import LEAST_UNITS
 
 Estimate = dict[str, Any]
 
 LEVEL = 0.95
-# Each fold's model learned from the other folds' rows, and these rows chose the models' settings.
-# So the scores are not quite independent, and an interval needs this level to cover at LEVEL.
+# Each fold's model learned from the other folds' rows, and some bias is too small for the test of
+# the models to find. So an interval needs this level to cover at LEVEL.
 WORKING_LEVEL = 0.99
-WIDTH = NormalDist().inv_cdf((1 + WORKING_LEVEL) / 2)
-NOT_LISTED = "no interval has been shown to cover for real actions, or for very many options"
-LEAST_ROWS = 30
-_LEAST_EFFECTIVE_ROWS = 5
-_UNSUPPORTED = 0.02  # The share of rows whose recommended action may be unknown there.
+_UNSUPPORTED = 0.02  # The share of rows in which the policy's action may be unknown.
 
 
 def withheld(reason: str) -> Estimate:
@@ -34,56 +34,117 @@ def estimate(log_value: float, gain: float, low: float, high: float) -> Estimate
     return {"log_value": log_value, "value": log_value + gain, "gain": gain, **ends}
 
 
-def one_step_estimate(
-    held: HeldOut, actions: Tensor, offset: float, lost: float = 0, unscored: float = 0
-) -> Estimate:
-    """The doubly robust gain of taking `actions`, (N,) options chosen out of fold, or -1.
+def margin(variance: float) -> float:
+    """Half the width of a normal interval."""
+    return NormalDist().inv_cdf((1 + WORKING_LEVEL) / 2) * math.sqrt(variance)
 
-    Args:
-        offset: what was taken off the rewards to give `held.outcome`.
-        lost: what the final policy gives away, by the models, in fitting the exact step.
-        unscored: what it wins over the folds' policies, by the models. No row is left to check
-            that, so it raises only the upper end.
+
+class DoublyRobust:
+    """Estimates from `held`, whose outcomes are the rewards as they were, less `offset`.
+
+    Its propensities may be `logged`, and else are estimated.
     """
-    weight, rows = held.weight, len(actions)
-    policy = (actions[:, None] == torch.arange(held.q.shape[1], device=actions.device)).to(held.q)
-    if reason := _lack_of_overlap(held, policy):
-        return withheld(reason)
-    scores = held.scores(policy) + (actions < 0) * held.q.amin(1) - held.outcome
-    gain = float((weight * scores).mean())
-    low, high = map(float, confidence_interval(weight * (scores - gain), level=WORKING_LEVEL))
-    # A sample may by luck lack its rare, large weights, and then looks surer than it is.
-    expected = (weight.square() * held.expected_variance(policy - held.prior)).mean()
-    reach = WIDTH * math.sqrt(expected / rows)
-    gain, log_value = gain - max(lost, 0), offset + float((weight * held.outcome).mean())
-    return estimate(
-        log_value, gain, gain + min(low, -reach), gain + max(high, reach) + max(unscored, 0)
-    )
+
+    def __init__(self, held: HeldOut, offset: float, rows: Rows, logged: bool) -> None:
+        self._held, self._offset, self._rows = held, offset, rows
+        self._logged = logged
+        self._errors, self._noise = held.errors(), held.noise()
+        self._usual_noise, self._worst = held.prior @ self._noise.to(held.prior), held.q.amin(1)
+        self._forced = ((held.prior > 0).sum(1) == 1) | (held.propensity == 1)
+
+    def of_policy(self, actions: Tensor, folds: Tensor | None = None, lost: float = 0) -> Estimate:
+        """Of a policy's (N,) `actions`, if the models pass their test.
+
+        Args:
+            folds: if the policy learned from these rows, the actions of the folds' policies. Those
+                are scored fairly but are not the policy, so the interval spans both estimates.
+            lost: what the policy gives away, by the models, in fitting the exact step.
+        """
+        policies = [actions] if folds is None else [actions, folds]
+        if reason := max(map(self._lack_of_overlap, policies)) or self._confounding(policies[-1]):
+            return withheld(reason)
+        own = self.gain(actions)
+        fair = own if folds is None else self.gain(folds)
+        gain, low = (min(own[key], fair[key] - max(lost, 0)) for key in ("gain", "gain_low"))
+        return estimate(own["log_value"], gain, low, max(own["gain_high"], fair["gain_high"]))
+
+    def gain(self, actions: Tensor) -> Estimate:
+        """Of taking (N,) options, with -1 for one that the log lacks."""
+        held, weight = self._held, self._held.weight
+        if reason := self._lack_of_overlap(actions):
+            return withheld(reason)
+        value = _at(held.q, actions).where(actions >= 0, self._worst)
+        scores = value + self._importance(actions) * self._errors - held.outcome
+        gain = float((weight * scores).mean())
+        by_unit = held.unit.bincount(weight * (scores - gain))
+        ends = confidence_interval(by_unit * len(by_unit) / len(scores), level=WORKING_LEVEL)
+        # A sample may by luck lack its rare, large weights, and then looks surer than it is.
+        chance = _at(held.prior, actions)
+        own = self._noise[actions] * (1 / chance - 2).where(chance > 0, 0)
+        expected = (weight.square() * (own + self._usual_noise)).mean().clamp(min=0)
+        reach = margin(float(expected) / len(scores))
+        low, high = gain + min(float(ends[0]), -reach), gain + max(float(ends[1]), reach)
+        return estimate(self._offset + float((weight * held.outcome).mean()), gain, low, high)
+
+    def _confounding(self, actions: Tensor) -> str:
+        """Where the models leave any.
+
+        One form of the residuals gives the bias of this policy's estimate. But the reward model
+        can pass a cause off as the effect of an action, so the other form leaves the action out.
+        """
+        held = self._held
+        importance = self._importance(actions)
+        chance, outcome = [importance - 1], [importance * self._errors]
+        common = held.taken.bincount().argsort(descending=True, stable=True)[:2]
+        for option in () if self._logged else common:  # Logged propensities need no prior.
+            chance.append((held.taken == option).double() - held.prior[:, option])
+            outcome.append(held.outcome - (held.prior * held.q).sum(1))
+        both = (torch.stack(x, 1) * held.weight.sqrt()[:, None] for x in (chance, outcome))
+        residuals = [(x / x.abs().amax(0).clamp(min=1e-300)).numpy() for x in both]
+        columns = [column.double().numpy() for column in self._rows.columns()]
+        if places := confounded_columns(columns, held.unit.numpy(), *residuals):
+            names = self._rows.names or [f"obs[{at}]" for at in range(len(columns))]
+            return (
+                f"confounding is left along {' and '.join(repr(names[at]) for at in places)}: rows "
+                "that are alike there share both actions and rewards that the models do not "
+                "foresee. Add a column for the rule that chose the actions, or give "
+                "propensity_column; if such rows are one customer's, give unit_column"
+            )
+        return ""
+
+    def _importance(self, actions: Tensor) -> Tensor:
+        return (actions == self._held.taken) / self._held.propensity
+
+    def _lack_of_overlap(self, actions: Tensor) -> str:
+        held, weight, rows = self._held, self._held.weight, len(actions)
+        if rows < LEAST_UNITS:
+            return f"the log has under {LEAST_UNITS} rows"
+        if held.unit.max() + 1 < LEAST_UNITS:
+            return f"the log has under {LEAST_UNITS} independent units"
+        if (share := float((weight * self._forced).mean())) > 0.5:
+            return (
+                f"the log lacks overlap: in {share:.0%} of its rows only one action had a chance, "
+                "so it cannot show what another would bring"
+            )
+        chance, importance = _at(held.prior, actions), weight * self._importance(actions)
+        mean, square = float(importance.mean()), float(importance.square().mean())
+        # A model may give a small chance to what never happens.
+        lowest = chance.where(actions == held.taken, 1).min()
+        never, unseen = (float((weight * x).mean()) for x in (chance == 0, chance < lowest / 2))
+        if never > _UNSUPPORTED or unseen > 5 * _UNSUPPORTED:
+            share = max(never, unseen)
+            return f"the log lacks overlap: {share:.0%} of its rows never get the policy's action"
+        if rows * mean**2 <= FOLDS * square:
+            return "the log lacks overlap: only a handful of its rows take the policy's action"
+        expected = float((weight.square() * torch.where(chance > 0, 1 / chance, 0)).mean())
+        if abs(mean - 1) > 0.1 + 4 * np.sqrt(max(expected, square) / rows):
+            return (
+                f"the importance weights average {mean:.2g}, not 1: the propensities are wrong, or "
+                "the log lacks overlap with the policy"
+            )
+        return ""
 
 
-def _lack_of_overlap(held: HeldOut, policy: Tensor) -> str:
-    weight, rows = held.weight, len(policy)
-    if rows < LEAST_ROWS:
-        return f"the log has under {LEAST_ROWS} rows"
-    forced = ((held.prior > 0).sum(1) == 1) | (held.propensity == 1)
-    if (share := float((weight * forced).mean())) > 0.5:
-        return (
-            f"the log lacks overlap: in {share:.0%} of its rows only one action had a chance, so "
-            "it cannot show what another would bring"
-        )
-    chance = (policy * held.prior).sum(1)
-    if (share := float((weight * (chance == 0)).mean())) > _UNSUPPORTED:
-        return (
-            f"the log lacks overlap: in {share:.0%} of its rows it never takes the policy's action"
-        )
-    importance = weight * held.at_taken(policy) / held.propensity
-    mean, square = float(importance.mean()), float(importance.square().mean())
-    if rows * mean**2 <= _LEAST_EFFECTIVE_ROWS * square:
-        return "the log lacks overlap: only a handful of its rows take the policy's actions"
-    expected = float((weight.square() * torch.where(chance > 0, 1 / chance, 0)).mean())
-    if abs(mean - 1) > 0.1 + 4 * math.sqrt(max(expected, square) / rows):
-        return (
-            f"the importance weights average {mean:.2g}, not 1: the propensities are wrong, or the "
-            "log lacks overlap with the policy"
-        )
-    return ""
+def _at(table: Tensor, options: Tensor) -> Tensor:
+    """(N, K) to (N,), with 0 for an option of -1."""
+    return table.gather(1, options.clamp(min=0)[:, None])[:, 0].double() * (options >= 0)

@@ -7,19 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fdiv_torch._math.roots import find_root
 from fdiv_torch.divergences import FDivergence
-from fdiv_torch.learning.offline.rows import FOLDS
-from fdiv_torch.learning.step_size import eta_for_spread
+from fdiv_torch.learning.offline.rows import chunks
 from fdiv_torch.reweighting import reweight
 
-# The steps on offer, as η over the spread of the values. The first moves the policy by almost
-# nothing, and only breaks the ties of a log that has no habit.
-LEAST_DIVERGENCE = 0.002
-SHARPENINGS = [3.0**-power for power in range(13)]
-CAUTION = 2.3  # Standard errors between a gain and its lower end, when a step is chosen.
+# The steps on offer, as η over the spread of the values. The first moves the policy by a divergence
+# of 0.002, and so only breaks the ties of a log that has no habit.
+SHARPENINGS = [3.0**-power / math.sqrt(2 * 0.002) for power in range(13)]
+_CAUTION = 2.3  # Standard errors between a gain and its lower end, when a step is chosen.
 _SUPPORT = 3  # Rows that would take an action, were all rows alike. Below that it is unknown.
 _MARGIN = 0.9  # Of a bound, as the policy network fits the step only nearly.
-_SOME_ROWS = 8192
 
 
 class HeldOut(NamedTuple):
@@ -29,7 +27,7 @@ class HeldOut(NamedTuple):
         q, prior: (N, K) the options' values, and their probabilities under the log's policy.
         taken, propensity: (N,) the option that each row took, and its probability.
         outcome: (N,) what it brought, in the units of `q`.
-        weight, fold: as in `Rows`.
+        weight, unit: as in `Rows`.
     """
 
     q: Tensor
@@ -38,7 +36,7 @@ class HeldOut(NamedTuple):
     propensity: Tensor
     outcome: Tensor
     weight: Tensor
-    fold: Tensor
+    unit: Tensor
 
     def at_taken(self, table: Tensor) -> Tensor:
         """(N, K) to (N,)."""
@@ -48,30 +46,34 @@ class HeldOut(NamedTuple):
         """(N,) of `q`."""
         return self.outcome - self.at_taken(self.q)
 
-    def scores(self, policy: Tensor) -> Tensor:
-        """(N,) doubly robust estimates of the value of (N, K) probabilities. Linear in those."""
-        correction = self.at_taken(policy) / self.propensity * self.errors()
-        return (policy * self.q).sum(1) + correction
-
-    def expected_variance(self, policy: Tensor) -> Tensor:
-        """(N,) of the correction in `scores`. It counts the rare actions that no row took."""
+    def noise(self) -> Tensor:
+        """(K,) each option's mean squared error, with one more row of the usual."""
         squares, options = self.errors().square(), self.q.shape[1]
         counts = self.taken.bincount(minlength=options)
-        noise = (self.taken.bincount(squares, options) + squares.mean()) / (counts + 1)
-        return (policy.square() / self.prior).nan_to_num(0, 0) @ noise.to(policy)
+        return (self.taken.bincount(squares, options) + squares.mean()) / (counts + 1)
+
+    def gains(self, policy: Tensor) -> Tensor:
+        """(N, 3) what `lower_end` needs, of (N, K) probabilities against the prior.
+
+        That is each row's weight, its doubly robust score, and the variance of that under the
+        prior, which counts the rare actions that no row took.
+        """
+        change = policy - self.prior
+        score = (change * self.q).sum(1) + self.at_taken(change) / self.propensity * self.errors()
+        variance = (change.square() / self.prior).nan_to_num(0, 0) @ self.noise().to(change)
+        return torch.stack([self.weight, score, variance], 1)
 
 
-class Choice(NamedTuple):
-    """A step.
+def lower_end(gains: Tensor, unit: Tensor) -> float:
+    """The mean of some rows' `gains`, less _CAUTION standard errors.
 
-    Attributes:
-        evident: whether its gain's lower end is above 0.
-        actions: (N,) the likeliest option in each row, at the η that the other folds chose.
+    Once that shows a gain, the models have earned some trust, and only one is taken off.
     """
-
-    eta: float
-    evident: bool
-    actions: Tensor
+    weight, score, variance = gains.T
+    mean = float(weight @ score / weight.sum())
+    seen = unit.bincount(weight * (score - mean)).square().sum()
+    error = float(seen.maximum(weight.square() @ variance).sqrt() / weight.sum())
+    return mean - error * (1 if mean > _CAUTION * error else _CAUTION)
 
 
 def supported(probs: Tensor, rows: int) -> Tensor:
@@ -80,87 +82,67 @@ def supported(probs: Tensor, rows: int) -> Tensor:
     return probs / probs.sum(1, keepdim=True)
 
 
-def spread(q: Tensor, prior: Tensor, weight: Tensor) -> float:
-    """The root mean square of the advantages, or a number above 0 if there are none."""
-    q = q.double()
-    advantage = q - (prior * q).sum(1, keepdim=True)
-    variance = (weight * (prior * advantage.square()).sum(1)).sum() / weight.sum()
-    return max(float(variance.sqrt()), 1e-12 * float(q.abs().max()), 1e-25)
+class Reweighting(NamedTuple):
+    """The paper's step (5) in N states at one η, from (N, K) values and prior, and (N,) weights."""
 
+    q: Tensor
+    prior: Tensor
+    weight: Tensor
+    div: FDivergence
 
-def divergence(div: FDivergence, policy: Tensor, prior: Tensor, weight: Tensor) -> float:
-    """The mean over the rows of (N, K) probabilities."""
-    return float((weight * div(policy, prior)).sum() / weight.sum())
+    def policy(self, eta: float) -> Tensor:
+        """(N, K)."""
+        spans = chunks(*self.q.shape)
+        return torch.cat([reweight(self.q[x], self.prior[x], self.div, eta).policy for x in spans])
 
+    def scale(self) -> float:
+        """The η of a divergence of 1/2, to second order. It is above 0 even with no advantages."""
+        advantage = (self.q - (self.prior * self.q).sum(1, keepdim=True)).double()
+        variance = self.mean((self.prior * advantage.square()).sum(1))
+        curvature = float(self.div.f_second(torch.ones((), dtype=torch.float64)))
+        return max((variance / curvature) ** 0.5, 1e-12 * float(self.q.abs().max()), 1e-25)
 
-def describe_step(
-    div: FDivergence, policy: Tensor, prior: Tensor, weight: Tensor
-) -> dict[str, float]:
-    """How far (N, K) probabilities are from the log's, as metrics."""
-    square = (weight * (policy.square() / prior).nan_to_num(0, 0).sum(1)).sum() / weight.sum()
-    moved = divergence(div, policy, prior, weight)
-    return {"divergence": moved, "effective_sample_size": 1 / float(square)}
+    def least_eta(self, bound: float | None) -> float:
+        """The η below which the mean divergence would pass `bound`."""
+        if bound is None:
+            return 0.0
 
+        def room(log_eta: Tensor) -> tuple[Tensor, Tensor]:
+            moved = self.describe(self.policy(float(log_eta.exp())))["divergence"]
+            return log_eta.new_tensor(1 - moved / bound / _MARGIN), log_eta.new_tensor(2)
 
-def least_eta(moved: Callable[[float], float], bound: float | None, scale: float) -> float:
-    """The η below which the divergence, `moved(η)`, passes `bound`. `scale` is the `spread`."""
-    low, high = math.log(scale) - 25, math.log(scale) + 25
-    if bound is None or moved(math.exp(low)) <= _MARGIN * bound:
-        return 0.0
-    for _ in range(14):
-        middle = (low + high) / 2
-        low, high = (middle, high) if moved(math.exp(middle)) > _MARGIN * bound else (low, middle)
-    return math.exp(high)
+        start = torch.tensor(self.scale(), dtype=torch.float64).log()
+        if room(start - 20)[0] >= 0:  # Even the greedy policy is near enough.
+            return 0.0
+        return float(find_root(room, start, start - 20, start + 20, 0.01).exp())
 
+    def describe(self, policy: Tensor) -> dict[str, float]:
+        """How far (N, K) probabilities are from the prior, as metrics."""
+        square = self.mean((policy.square() / self.prior).nan_to_num(0, 0).sum(1))
+        moved = self.mean(self.div(policy, self.prior))
+        return {"divergence": moved, "effective_sample_size": 1 / square}
 
-def lower_ends(sums: Tensor) -> Tensor:
-    """From (..., 6) sums of `moments`, to the mean gain less CAUTION standard errors."""
-    mass, total, cross, square, mass_square, expected = sums.unbind(-1)
-    mean = total / (mass := mass.clamp(min=1e-30))
-    seen = square - 2 * mean * cross + mean.square() * mass_square
-    return mean - CAUTION * seen.maximum(expected).sqrt() / mass
-
-
-def moments(held: HeldOut, policy: Tensor) -> Tensor:
-    """(FOLDS, 6) the sums that give the gain of (N, K) probabilities over the prior."""
-    change, w = policy - held.prior, held.weight
-    weighted, expected = w * held.scores(change), w.square() * held.expected_variance(change)
-    columns = torch.stack([w, weighted, w * weighted, weighted.square(), w.square(), expected], 1)
-    return columns.new_zeros(FOLDS, 6).index_add_(0, held.fold, columns)
+    def mean(self, column: Tensor) -> float:
+        """Over the states."""
+        return float((self.weight * column).sum() / self.weight.sum())
 
 
 def choose(
-    held: HeldOut,
-    div: FDivergence,
-    eta: float | None = None,
-    bound: float | None = None,
-    floor: float = 0,
-) -> Choice:
-    """The step with the highest lower end of its gain, unless `eta` is given."""
-    q, prior, weight = held.q, held.prior, held.weight
-    scale, some = spread(q, prior, weight), slice(None, None, -(-len(q) // _SOME_ROWS))
+    held: HeldOut, fold: Tensor, etas: list[float], policy_at: Callable[[float], Tensor]
+) -> tuple[float, Tensor]:
+    """Of falling `etas`, the one with the highest lower end of its gain.
 
-    def moved(eta: float) -> float:
-        policy = reweight(q[some].double(), prior[some], div, eta).policy
-        return divergence(div, policy, prior[some].double(), weight[some])
-
-    floor, first = (
-        max(floor, least_eta(moved, bound, scale)),
-        eta_for_spread(scale, LEAST_DIVERGENCE, div),
-    )
-    etas = [eta] if eta else sorted({max(first * x, floor) for x in SHARPENINGS}, reverse=True)
-    sums, likeliest, before = [], [], prior
-    for tried in etas:
-        parts = zip(q.split(_SOME_ROWS * 4), prior.split(_SOME_ROWS * 4), strict=True)
-        policy = torch.cat([reweight(*part, div, tried).policy for part in parts])
-        sums.append(moments(held, policy))
-        likeliest.append(policy.argmax(1).int())
-        if len(sums) > 1 and (policy - before).abs().sum() < 1e-3 * len(q):
+    With it come the (N,) likeliest options, each at the η that the other folds would choose: a row
+    must have no say in the step that it scores.
+    """
+    others = [fold != number for number in range(int(fold.max()) + 1)]
+    ends, likeliest, before = [], [], held.prior
+    for eta in etas:
+        gains = held.gains(policy := policy_at(eta))
+        ends.append([lower_end(gains[x], held.unit[x]) for x in (*others, fold >= 0)])
+        likeliest.append(policy.argmax(1))
+        if len(ends) > 1 and (policy - before).abs().sum() < 1e-3 * len(policy):
             break  # It is greedy already.
         before = policy
-    by_fold = torch.stack(sums)
-    whole = lower_ends(by_fold.sum(1))
-    # A row must have no say in the step that it scores.
-    others = lower_ends(by_fold.sum(1, keepdim=True) - by_fold).argmax(0)
-    actions = torch.stack(likeliest).gather(0, others[held.fold][None])[0].long()
-    return Choice(etas[int(whole.argmax())], bool(whole.max() > 0), actions)
+    best = torch.tensor(ends, dtype=torch.float64).argmax(0)
+    return etas[best[-1]], torch.stack(likeliest).gather(0, best[fold][None])[0]

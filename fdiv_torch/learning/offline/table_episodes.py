@@ -1,98 +1,100 @@
 """A table from episodes. One half of them makes a policy, and the other alone scores it."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.divergences import FDivergence
+from fdiv_torch.learning.base import Metrics
 from fdiv_torch.learning.offline.counted_model import CountedModel
 from fdiv_torch.learning.offline.episode_gain import episode_gain
-from fdiv_torch.learning.offline.estimate import LEAST_ROWS, WIDTH, Estimate, estimate, withheld
-from fdiv_torch.learning.offline.rows import Rows
-from fdiv_torch.learning.offline.step import SHARPENINGS, lower_ends, moments
-from fdiv_torch.learning.offline.table_one_step import TableStep
+from fdiv_torch.learning.offline.estimate import Estimate, estimate, margin, withheld
+from fdiv_torch.learning.offline.step import SHARPENINGS, lower_end
+from fdiv_torch.learning.offline.table import Table
+from fdiv_torch.learning.offline.units import LEAST_UNITS
+from fdiv_torch.learning.offline.way import Task, Way
 from fdiv_torch.transitions import Transitions
 
-_UNKNOWN = 0.5  # The share of a policy's steps that may take an action that the log lacks there.
 
-
-class EpisodeTable:
+class TableEpisodes(Way):
     """Policy iteration in the counted model, each time from the log's own policy."""
 
-    def __init__(
-        self,
-        rows: Rows,
-        batch: Transitions,
-        like: Tensor,
-        div: FDivergence,
-        settings: Settings,
-        updates: int,
-    ) -> None:
-        self._rows, self._batch, self._like, self._sweeps = rows, batch, like, updates
-        self._div, self._settings = div, settings
-        self._whole = self._model(torch.ones_like(rows.terminated))
+    value: Tensor
 
-    def solve(self, value: Tensor, sweeps: int, eta: float | None, floor: float) -> TableStep:
-        """Go on from `value`, at `eta` if that is given and else at no less than `floor`."""
-        return self._whole.improve(value, sweeps, 1.0 if eta else self._chosen[0], eta, floor)
+    def __init__(self, table: Table, task: Task) -> None:
+        super().__init__(task)
+        self.student = table
+        self.register_buffer("value", torch.zeros_like(table.policy.probs[:, 0]))
 
-    def estimate(self, actions: Tensor | None, own: Tensor) -> Estimate:
-        """Of the table's `own` (S,) actions, or else of other `actions`."""
-        rows, whole = self._rows, self._whole
-        if int(rows.episode.max()) + 1 < LEAST_ROWS:
-            return withheld(f"the log has under {LEAST_ROWS} episodes")
+    @torch.no_grad()
+    def update(self, due: int, left: int, generator: object) -> Metrics:
+        """Make `due` Bellman backups, and set the table."""
+        table, (whole, *_) = self.student, self._models
+        given, floor = table.temperature.given, table.temperature.floored(0)
+        sharpening = 0 if given else self._choice[0]
+        step, eta, self.value = whole.improve(self.value, due, sharpening, given, floor)
+        error = whole.errors(self.value).square().mean().sqrt()
+        metrics = {"held_out_td_error": float(error), "dual": step.mean(self.value)}
+        return metrics | table.set(step, eta)
+
+    def estimate(self, actions: Tensor | None = None) -> Estimate:
+        """It sees the rewards as they were, and not as they were learned from."""
+        rows, batch, own = self.rows, self.student.batch, self.student.policy.probs.argmax(1)
+        if int(rows.unit.max()) + 1 < LEAST_UNITS:
+            return withheld(f"the log has under {LEAST_UNITS} episodes, or units of them")
+        batch = replace(batch, reward=rows.log.reward.to(batch.reward))
+        whole, *halves = self._counted(batch)
         if (share := whole.forced()) > 0.5:
             return withheld(
                 f"the log lacks overlap: {share:.0%} of its rows are in states where it takes "
                 "only one action"
             )
-        pairs = (
-            [(whole, actions)]
-            if actions is not None
-            else zip(self._halves[::-1], self._chosen[1], strict=True)
-        )
+        if actions is None:
+            pairs = [*zip(halves[::-1], self._choice[1], strict=True)]
+        else:
+            pairs = [(whole, own.index_put((batch.obs,), actions))]
         found = [episode_gain(model, rows, taken) for model, taken in pairs]
         if None in found:
             return withheld("the episodes are too long for their number, or out of order")
         gain, variance, unknown = (sum(column) / len(found) for column in zip(*found, strict=True))
-        if unknown > _UNKNOWN:
+        if unknown > 0.5:
             return withheld(
                 f"the log lacks overlap: it has no example of {unknown:.0%} of the policy's steps"
             )
-        reach = WIDTH * math.sqrt(variance / len(found))
+        reach = margin(variance / len(found))
         # The final policy learned from twice the rows. Its own, kind model bounds what that adds.
         hoped = gain if actions is not None else (episode_gain(whole, rows, own) or [gain])[0]
-        firsts = rows.weight[rows.firsts()].sum()
-        log_value = float((rows.weight * rows.reward).sum() / firsts)
+        log_value = float(rows.weight @ batch.reward / rows.weight[rows.firsts()].sum())
         return estimate(log_value, gain, gain - reach, max(gain, hoped) + reach)
 
-    def _model(self, chosen: Tensor) -> CountedModel:
-        places = chosen.nonzero()[:, 0] if chosen.any() else (~chosen).nonzero()[:, 0]
-        return CountedModel(
-            self._batch, places, self._like, self._div, self._settings, self._sweeps
-        )
+    def _counted(self, batch: Transitions) -> list[CountedModel]:
+        """Of the whole log, and of each half."""
+        half, like = self.rows.folds(2), self.student.policy.probs
+        parts = half >= 0, half == 0, half == half.max()
+        return [CountedModel(batch, part.nonzero()[:, 0], like, self.task) for part in parts]
 
     @cached_property
-    def _halves(self) -> list[CountedModel]:
-        return [self._model(self._rows.block % 2 == half) for half in range(2)]
+    def _models(self) -> list[CountedModel]:
+        return self._counted(self.student.batch)
 
     @cached_property
-    def _chosen(self) -> tuple[float, list[Tensor]]:
+    def _choice(self) -> tuple[float, list[Tensor]]:
         """The sharpening whose gain has the highest lower end, and each half's actions at it."""
-        eta, halves = self._settings.eta, self._halves
-        values = [torch.zeros_like(self._like[:, 0]) for _ in range(4)]
+        given, halves = self.settings.eta, self._models[1:]
+        values = [torch.zeros_like(self.value) for _ in range(4)]
+        unit = torch.cat([self.rows.unit[judge.places] for judge in halves[::-1]])
         best: tuple[float, float, list[Tensor]] = -math.inf, 1.0, []
-        for sharpening in SHARPENINGS[:1] if eta else SHARPENINGS:
-            sums, actions = [], []
-            for place, (maker, judge) in enumerate((halves, halves[::-1])):
-                step = maker.improve(values[place], self._sweeps, sharpening, eta, 0)
-                held, policy, values[place + 2] = judge.score(step.policy, values[place + 2])
-                values[place] = step.value
-                sums.append(moments(held, policy).sum(0))
-                actions.append(step.policy.argmax(1))
-            if (low := float(lower_ends(sums[0] + sums[1]))) > best[0] or not best[2]:
+        for sharpening in SHARPENINGS[:1] if given else SHARPENINGS:
+            gains, actions = [], []
+            for at, (maker, judge) in enumerate((halves, halves[::-1])):
+                step, eta, values[at] = maker.improve(
+                    values[at], self.task.updates, sharpening, given
+                )
+                found, values[at + 2] = judge.score(policy := step.policy(eta), values[at + 2])
+                gains.append(found)
+                actions.append(policy.argmax(1))
+            if (low := lower_end(torch.cat(gains), unit)) > best[0] or not best[2]:
                 best = low, sharpening, actions
         return best[1:]
