@@ -86,7 +86,7 @@ def episodes_of(learner: OfflineLearner, policy: Policy) -> Episodes | None:
         return None
     names = (name.removesuffix(".0").encode() for name in action_names(policy, actions.listed))
     codes = torch.tensor([*map(zlib.crc32, names)])
-    return Episodes.of(rows, codes[actions.place_of(rows.action).cpu()])
+    return Episodes(rows, codes[actions.place_of(rows.action).cpu()])
 
 
 def judge(

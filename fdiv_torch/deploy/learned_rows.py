@@ -4,13 +4,12 @@ A run keeps a short hash of each row, or of each episode. It is so short that on
 few thousand matches too, and holds far less than the row did.
 """
 
-from typing import NamedTuple, Self
-
 import numpy as np
 import torch
 from scipy.special import chdtr, pdtrc
 from torch import Tensor
 
+from fdiv_torch._math.trees import Obs
 from fdiv_torch.learning.offline.rows import Rows
 from fdiv_torch.learning.offline.units import row_hashes
 
@@ -19,26 +18,19 @@ _FEW = 0.02  # A share of rows, too small to bias an estimate.
 _CHANCE = 1e-3  # That two independent logs are taken to share rows.
 
 
-class Episodes(NamedTuple):
-    """Hashes of each episode's observations, of its rewards, and of the whole."""
+class Episodes:
+    """Those of a log. `action` is (N,) numbers that stand for the same actions in any log."""
 
-    obs: np.ndarray
-    reward: np.ndarray
-    whole: np.ndarray
-
-    @classmethod
-    def of(cls, rows: Rows, action: Tensor) -> Self:
-        """`action` is (N,) numbers that stand for the same actions in any log."""
-        episode, log = rows.episode.cpu().numpy(), rows.log
-        firsts = np.flatnonzero(np.diff(episode, prepend=-1))
-        step = (np.arange(len(episode)) - firsts[episode]).astype(np.uint64)
-        hashes = map(row_hashes, (log.obs, log.reward, (log.obs, action, log.reward)))
-        return cls(*(np.add.reduceat(x * (2 * step + 1), firsts) for x in hashes))
+    def __init__(self, rows: Rows, action: Tensor) -> None:
+        self._log, episode = rows.log, rows.episode.cpu().numpy()
+        self._firsts = np.flatnonzero(np.diff(episode, prepend=-1))
+        self._step = (np.arange(len(episode)) - self._firsts[episode]).astype(np.uint64)
+        self._whole = self._hashes((rows.log.obs, action, rows.log.reward))
 
     def digest(self, learned: int | None = None) -> Tensor:
         """What a run keeps, sorted. With `learned`, in order, and as short as that many were."""
-        bits = (learned or len(self.whole)).bit_length() + _SPARE_BITS
-        short = torch.from_numpy((self.whole >> np.uint64(64 - bits)).astype(np.int64))
+        bits = (learned or len(self._whole)).bit_length() + _SPARE_BITS
+        short = torch.from_numpy((self._whole >> np.uint64(64 - bits)).astype(np.int64))
         return short if learned else short.sort().values
 
     def learned(self, digest: Tensor) -> np.ndarray | None:
@@ -64,11 +56,14 @@ class Episodes(NamedTuple):
         copy = place.argsort(kind="stable").argsort() - (new.cumsum() - new)[place]
         return copy < old[place]
 
+    def _hashes(self, columns: Obs) -> np.ndarray:
+        return np.add.reduceat(row_hashes(columns) * (2 * self._step + 1), self._firsts)
+
     def _share_of_common(self) -> float:
         """Of episodes whose observations and whose rewards each occur in others too."""
-        _, firsts, index = np.unique(self.whole, return_index=True, return_inverse=True)
+        _, firsts, index = np.unique(self._whole, return_index=True, return_inverse=True)
         common = np.ones(len(firsts), bool)
-        for part in (self.obs, self.reward):
+        for part in map(self._hashes, (self._log.obs, self._log.reward)):
             _, kind, counts = np.unique(part[firsts], return_inverse=True, return_counts=True)
             common &= counts[kind] > 1
         return float(common[index].mean())

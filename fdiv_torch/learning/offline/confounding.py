@@ -10,7 +10,6 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 _NEIGHBOURS = 3, 12  # In a cell. With the more, a bias of one standard error has a z-score of 3.
 _FALSE_ALARMS = 0.01  # Of the single columns, and of the pairs, by Bonferroni.
@@ -24,7 +23,7 @@ def confounded_columns(
 
     Args:
         unit: (N,) ids. Two rows of one unit do not count as neighbours.
-        chance, outcome: (N, k) the residuals of the action and of the reward, in k forms. Each
+        chance, outcome: (k, N) the residuals of the action and of the reward, in k forms. Each
             has mean 0 in every state if its model is right.
     """
     rng, ranks = np.random.default_rng(0), {}
@@ -34,22 +33,24 @@ def confounded_columns(
         order = shuffled[columns[at][shuffled].argsort(kind="stable")]
         ranks[at][order] = np.arange(len(unit)) / len(unit)
     tied = unit.max() + 1 < len(unit)
-    residuals = np.hstack([chance, outcome]).astype(np.float32)
 
     def agreement(some: tuple[int, ...], neighbours: int) -> float:
         side = max(round((len(unit) / neighbours) ** (1 / len(some))), 1)
         cell = np.ravel_multi_index(
             [(ranks[at] * side).astype(int) for at in some], [side] * len(some)
         )
-        own = np.unique(cell * len(unit) + unit, return_inverse=True)[1] if tied else None
-        around = _sums(cell, residuals)[cell]
-        around -= residuals if own is None else _sums(own, residuals)[own]
-        products = residuals * np.roll(around, chance.shape[1], 1)
-        return _z_score(*np.hsplit(_sums(unit, products) if tied else products, 2))
+        member = np.unique(cell * len(unit) + unit, return_inverse=True)[1] if tied else unit
+
+        def product(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+            found = own * (_sums(cell, other) - (_sums(member, other) if tied else other))
+            return np.bincount(unit, found) if tied else found
+
+        forms = zip(chance, outcome, strict=True)
+        return max(_z_score(product(u, v), product(v, u)) for u, v in forms)
 
     def alarming(found: dict[Any, float]) -> list[int]:
         worst = max(found, key=found.__getitem__, default=())
-        tries = len(found) * chance.shape[1]
+        tries = len(found) * len(chance)
         return (
             [*worst]
             if worst and 2 * NormalDist().cdf(-found[worst]) * tries < _FALSE_ALARMS
@@ -63,14 +64,14 @@ def confounded_columns(
 
 
 def _sums(group: np.ndarray, values: np.ndarray) -> np.ndarray:
-    ones, starts = np.ones(len(group), values.dtype), np.arange(len(group) + 1)
-    return csr_array((ones, group, starts)).T @ values
+    """(N,) the sum over each row's group."""
+    return np.bincount(group, values).take(group)
 
 
 def _z_score(first: np.ndarray, second: np.ndarray) -> float:
-    """The largest, from what each unit's chance and outcome give with its neighbours.
+    """From what each unit's chance and outcome give with its neighbours.
 
     Each pair is in both. The second has the more variance if a few weights are very large.
     """
-    variance = np.maximum(np.square(first + second).sum(0) / 2, np.square(second).sum(0))
-    return float((np.abs(second.sum(0)) / np.sqrt(variance.clip(1e-20))).max())
+    variance = max((first + second) @ (first + second) / 2, second @ second)
+    return float(abs(second.sum()) / variance**0.5) if variance else 0.0

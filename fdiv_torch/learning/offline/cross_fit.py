@@ -54,6 +54,12 @@ class Design:
         """`Cases.numbers`, from the policy's normalised inputs."""
         return inputs[:, self._dense].float().cpu()
 
+    def moved(self, inputs: Tensor, end: Tensor, start: Tensor, share: float) -> Tensor:
+        """The policy's inputs, with a `share` of the difference of two rows' numbers added."""
+        numbers = torch.from_numpy(self.cases.numbers)
+        move = (numbers[end] - numbers[start]).to(inputs)
+        return inputs.index_add_(1, self._dense, move, alpha=share)
+
     def regressors(self, cases: Cases) -> list[Model]:
         """For the outcome of these cases."""
         found: list[Model] = [models.option_means]
@@ -185,4 +191,4 @@ def _dense_columns(inputs: Tensor) -> Tensor:
     """All, but for the one-hot columns of very many labels."""
     ends = [(inputs == end).float().mean(0) for end in inputs.aminmax(dim=0)]
     rare = (ends[0] + ends[1] > 1 - 1e-6) & (torch.maximum(*ends) > 1 - 1 / _RARE)
-    return ~rare | (rare.sum() <= _RARE)
+    return (~rare | (rare.sum() <= _RARE)).nonzero()[:, 0]

@@ -99,8 +99,7 @@ class DoublyRobust:
         for option in () if self._logged else common:  # Logged propensities need no prior.
             chance.append((held.taken == option).double() - held.prior[:, option])
             outcome.append(held.outcome - (held.prior * held.q).sum(1))
-        both = (torch.stack(x, 1) * held.weight.sqrt()[:, None] for x in (chance, outcome))
-        residuals = [(x / x.abs().amax(0).clamp(min=1e-300)).numpy() for x in both]
+        residuals = ((torch.stack(x) * held.weight.sqrt()).numpy() for x in (chance, outcome))
         columns = [column.double().numpy() for column in self._rows.columns()]
         if places := confounded_columns(columns, held.unit.numpy(), *residuals):
             names = self._rows.names or [f"obs[{at}]" for at in range(len(columns))]

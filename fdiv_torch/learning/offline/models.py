@@ -26,8 +26,8 @@ from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.models.ensembles import Ensemble
 
 _PENALTIES = np.logspace(-3, 6, 13)  # In rows. Leaving one row out at a time picks among them.
-_BOOSTING: dict[str, Any] = {"learning_rate": 0.15, "max_leaf_nodes": 16, "max_iter": 300}
-_BOOSTING |= {"early_stopping": True, "n_iter_no_change": 8, "random_state": 0}
+_BOOSTING: dict[str, Any] = {"learning_rate": 0.2, "max_leaf_nodes": 16, "max_iter": 300}
+_BOOSTING |= {"early_stopping": True, "n_iter_no_change": 6, "random_state": 0}
 _PATIENCE = 100  # Steps of a network without progress, with a check after each fifth of them.
 
 
@@ -181,7 +181,8 @@ def boosted_classifier(train: Cases, held: Cases) -> Predictor:
     """A set of trees for each option."""
     held = held[np.isin(held.option, train.option)] or train
     stopping = {"X_val": held.numbers, "y_val": held.option}
-    trees = HistGradientBoostingClassifier(l2_regularization=1, **_BOOSTING)
+    faster = {"learning_rate": 0.3, "n_iter_no_change": 3, "l2_regularization": 1}
+    trees = HistGradientBoostingClassifier(**_BOOSTING | faster)
     return _classifier(trees, train, sample_weight_val=held.uneven_weight, **stopping)
 
 

@@ -115,10 +115,12 @@ class OneStep(Way):
 
     def _inputs(self, states: Tensor) -> Obs:
         """Those of the rows states[:, 0], moved along the line from states[:, 2] to [:, 1]."""
-        if (states[:, 1] == states[:, 2]).all():
-            return self.rows.inputs(states[:, 0])
-        own, end, start = map(self.rows.inputs, states.T)
-        return own + _JITTER * (end - start)
+        inputs, moves = self.rows.inputs(states[:, 0]), states[:, 1] != states[:, 2]
+        return (
+            self._models.design.moved(inputs, states[:, 1], states[:, 2], _JITTER)
+            if moves.any()
+            else inputs
+        )
 
     def _set_table(self, table: Table, eta: float) -> Metrics:
         """With a given η the counts stand as they are, and the step is the closed form (5)."""

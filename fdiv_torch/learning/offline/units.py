@@ -28,6 +28,8 @@ def find_units(obs: Obs, action: torch.Tensor, reward: torch.Tensor, copies: boo
     chosen for them all. If `copies` are looked for, so are whole rows that repeat beyond chance.
     """
     state = _numbered(row_hashes(obs))
+    if state.max() + 1 == len(state):
+        return np.arange(len(state))
     cell = _numbered(state, _numbered(row_hashes(action)))
     unit = np.arange(len(state))
     if copies:
