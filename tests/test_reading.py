@@ -121,6 +121,7 @@ def test_a_random_table_gives_one_log_and_one_prediction_from_every_source(seed,
         (["1.078,6", "12.500", "900"], [1078.6, 12500, 900]),
         (["1'078.6", "1,00,000", "1.5E+03"], [1078.6, 100000, 1500]),
         (["$1,078.60", "-$5", "($2.50)"], [1078.6, -5, -2.5]),
+        (["360.29-", "\uff11\uff0e\uff15"], [-360.29, 1.5]),
         (["12,5 %", "100%"], [0.125, 1]),
         (["0,125", "1,250"], [0.125, 1.25]),
         (["-0.125", "1.250", "7"], [-0.125, 1.25, 7]),
@@ -220,6 +221,9 @@ def test_predict_takes_the_settings_that_its_log_did_not_need(capsys):
     command = ["predict", "run", write({"obs": ["3/4/2024"]}), "--out", "out.csv"]
     with pytest.raises(SystemExit, match=r"row 2, column 'obs'.*--date-order"):
         main(command)
+    with pytest.raises(RunError, match="has numbers, where the policy needs dates"):
+        load_policy("run").predict({"obs": [45300]})
+    assert predicted(load_policy("run"), write({"obs": []}, "empty.csv")) == []
     main([*command, "--date-order", "mdy"])
     assert "Wrote 1 rows" in capsys.readouterr().out
 

@@ -139,7 +139,7 @@ REPLAY: dict[str, Any] = {"method": "replay", "iteration_steps": 64, "growth": 1
 REPLAY |= {"minibatch": 128, "critic_lr": 0.002, "policy_lr": 0.001}
 DISCRETE_REPLAY = {"bound": 0.05}  # The step is exact there, and would follow each error of Q.
 LOG = {"bound": None, "gamma": 0.997, "critic_lr": 0.005, "policy_lr": 0.003}
-# A convolution makes each gradient step dear, and its many features soon silence a policy.
+# A convolution makes each gradient step slow, and its many features soon silence a policy.
 PICTURES: dict[str, Any] = {"growth": 3, "entropy_bonus": 0.04}
 PICTURES |= {"critic_steps": 3, "critic_lr": 0.003, "policy_steps": 5, "policy_lr": 0.003}
 # A stored config has every key, with the defaults of its release.

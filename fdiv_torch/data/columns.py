@@ -63,7 +63,7 @@ class Columns:
             places = places_among(field.labels, labels.values)
             return labels.coded(places), [*filter(None, compress(labels.values, places < 0))]
         if field.kind == "date":
-            return self._days(name, self.dates(name, field.form)), []
+            return self._days(name, field), []
         pointed = field.kind == "category" and float in map(type, field.labels) and self._text(name)
         values = pointed.numbers(".") if pointed else self.numbers(name, field.form)
         unseen = (
@@ -104,8 +104,11 @@ class Columns:
             self.forms[name] = order
         return text.dates(order or "dmy")
 
-    def _days(self, name: str, dates: np.ndarray) -> np.ndarray:
-        if dates.dtype.kind != "M":
+    def _days(self, name: str, field: Field) -> np.ndarray:
+        """Since 1970. Numbers far from the log's days count from another start, as Excel's do."""
+        if (dates := self.dates(name, field.form)).dtype.kind != "M":
+            if (abs(dates - field.fill) > 50 * 365).sum() > len(dates) / 2:
+                raise Flaw(f"column {name!r} has numbers, where the policy needs dates")
             return dates
         if self.hints.version < 4 and not (self._text(name) or self.table.delimiter):
             return (dates - np.datetime64(0, "s")) / _DAY  # This differs in the last bit.

@@ -20,6 +20,7 @@ ISO = re.compile(r"\d{4}-\d\d-\d\d.*")
 
 _CURRENCIES = "$€£¥₹"
 _TIDY = str.maketrans("\u00a0\u202f\u2009\u2212\u2019", "   -'")
+_TIDY |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # Full-width ASCII.
 _SHAPE = str.maketrans("023456789\1", "1111111110")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -77,7 +78,7 @@ class Text:
         why = f"is not a number like 1234{mark}5; for labels, give --categorical-columns"
         self.refuse(lambda shape: shape not in words and mark not in self.fits(shape), why)
         table = str.maketrans(dict.fromkeys(f".,' ){_CURRENCIES}") | {mark: ".", "(": "-"})
-        texts = [words.get(text, text) for text in self.cells.values]
+        texts = [words.get(x, x[-1:] + x[:-1] if x[-1:] == "-" else x) for x in self.cells.values]
         texts = _edited(texts, lambda text: text.translate(table).replace("%", "e-2"))
         with suppress(ValueError, OverflowError):
             return np.array(texts, np.int64)[self.cells.index]
@@ -93,10 +94,10 @@ class Text:
 
     def dates(self, order: str) -> np.ndarray:
         """As datetime64, in UTC."""
-        ticks = [_microseconds(text, order) for text in self.cells.values]
-        wrong = np.equal(ticks, None) & [x not in EMPTY_WORDS for x in self.cells.values]  # type: ignore[call-overload]
+        dates = np.array([_microseconds(text, order) for text in self.cells.values], "M8[us]")
+        wrong = np.isnat(dates) & np.array([x not in EMPTY_WORDS for x in self.cells.values], bool)
         self._refuse(wrong, "is not a date like the others; for labels, give --categorical-columns")
-        return np.array(ticks, "M8[us]")[self.cells.index]
+        return dates[self.cells.index]
 
     def _refuse(self, wrong: np.ndarray, why: str) -> None:
         if wrong.any():
@@ -113,13 +114,13 @@ def is_date(shape: str) -> bool:
 
 @lru_cache
 def _number(mark: str, currency: str) -> re.Pattern[str]:
-    """With its thousands set off, a currency or a percent sign, or in an accountant's brackets."""
+    """With its thousands set off, a currency or a percent sign, or an accountant's minus."""
     point, gap, sign = re.escape(mark), "[, ']" if mark == "." else "[. ']", re.escape(currency)
     whole = rf"[01]*|1{{1,3}}({gap}111)+|11?({gap}11)+{gap}111"
     digits = rf"(?={point}?[01])({whole})({point}1*)?"
     amount = rf"({sign} ?)?{digits}( ?{sign})?"
     plain = rf"{digits}(e[-+]?[01]+| ?%)|inf(inity)?"
-    return re.compile(rf"[-+]?({amount}|{plain})|{sign} ?-{digits}|\({amount}\)")
+    return re.compile(rf"[-+]?({amount}|{plain})|{sign} ?-{digits}|{amount}-|\({amount}\)")
 
 
 def _shape(text: str) -> str:

@@ -45,7 +45,7 @@ class _Listed(_Choices):
         return torch.searchsorted(self._values, values.to(self._values.dtype).contiguous())
 
 
-class _Reals:
+class _Continuous:
     """A Box. [-1, 1] spans the bounds, and what lies outside is clipped.
 
     An axis with an infinite bound keeps its own scale, centred on the point nearest to 0.
@@ -77,15 +77,17 @@ class Actions:
     def __init__(self, space: Space, schema: Schema | None = None) -> None:
         self.space, self.discrete = space, isinstance(space, spaces.Discrete)
         self.parts = [part for _, part in simple_parts(space)]
-        self._kinds = [_Reals(p) if isinstance(p, spaces.Box) else _Choices(p) for p in self.parts]
+        self._kinds = [
+            _Continuous(p) if isinstance(p, spaces.Box) else _Choices(p) for p in self.parts
+        ]
         for place, column in enumerate(schema.actions if schema else []):
             if column.kind == "list":
                 self._kinds[place] = _Listed(self.parts[place], column.labels)
         chosen = [kind for kind in self._kinds if isinstance(kind, _Choices)]
-        real = [kind for kind in self._kinds if isinstance(kind, _Reals)]
+        real = [kind for kind in self._kinds if isinstance(kind, _Continuous)]
         self.choices = [int(count) for kind in chosen for count in kind.counts]
         self.reals = sum(kind.width for kind in real)
-        self._order: list[_Choices | _Reals] = [*chosen, *real]
+        self._order: list[_Choices | _Continuous] = [*chosen, *real]
         ends = np.cumsum([kind.width for kind in self._order]).tolist()
         columns = {k: slice(end - k.width, end) for k, end in zip(self._order, ends, strict=True)}
         self._columns = [columns[kind] for kind in self._kinds]

@@ -72,7 +72,7 @@ def _checker(space: Space, path: Path, batch: tuple[int, ...]) -> Callable[[Any]
         # Vectors are kept in float64, which holds small differences on a large offset.
         wide = np.float64 if len(space.shape) < 2 else np.promote_types(dtype, np.float32)
 
-        def reals(value: Any) -> np.ndarray:
+        def floats(value: Any) -> np.ndarray:
             found = array(value, wide)
             if not float(np.vdot(found, found)) < _HUGE:
                 if not np.isfinite(found).all():
@@ -81,7 +81,7 @@ def _checker(space: Space, path: Path, batch: tuple[int, ...]) -> Callable[[Any]
                     raise Fault(f"{name} is {size:.3g}, past the limit of {_HUGE:g}")
             return found
 
-        return reals
+        return floats
 
     def whole(value: Any) -> np.ndarray:
         found = array(value, None)
