@@ -200,13 +200,10 @@ def test_one_blank_timestamp_is_reported():
 
 
 def test_thousands_points_are_not_read_as_decimals():
-    """In a file with semicolons and decimal commas, 1.250 is over a thousand, or is refused."""
+    """In a file with semicolons and decimal commas, 1.250 is over a thousand."""
     table = columns() | {"obs": np.arange(20), "reward": ["750", "1.250"] * 10}
     outcome = learn(write_csv(table | {"price": ["2,50"] * 20}, ";"))
-    if outcome.refusal is None:
-        assert outcome.result["log"]["mean_return"] == pytest.approx(5000)
-    else:
-        assert mentions(outcome.refusal, r"1\.250|thousand"), outcome.refusal
+    assert succeeded(outcome)["log"]["mean_return"] == pytest.approx(5000)
 
 
 def test_dict_keys_in_another_order():
@@ -271,15 +268,13 @@ def write_minari(space, observations, **options):
     return "set"
 
 
-def assert_whole_or_refused(outcome, cause):
-    if outcome.refusal is None:
-        assert_whole(outcome)
-    else:
-        assert mentions(outcome.refusal, cause), outcome.refusal
+def assert_refused(source, cause):
+    with pytest.raises(RunError, match=cause):
+        read_log(source, Hints())
 
 
 def test_a_data_set_of_minari_0_4():
-    """With its metadata inside the HDF5 file, it is read, or is refused as being too old."""
+    """With its metadata inside the HDF5 file, it is refused as being too old."""
     Path("set/data").mkdir(parents=True)
     with h5py.File("set/data/main_data.hdf5", "w") as file:
         file.attrs.update(total_episodes=4, total_steps=20, minari_version="~=0.4.3")
@@ -289,33 +284,31 @@ def test_a_data_set_of_minari_0_4():
             group = file.create_group(f"episode_{index}")
             group.update(episode)
             group.attrs.update(id=index, total_steps=5)
-    assert_whole_or_refused(learn("set"), r"0\.4|\bold|earlier")
+    assert_refused("set", r"Minari 0\.4")
 
 
 def test_minari_pictures_from_before_jpeg():
-    """Minari 0.5.1 stored pictures raw with no flag: they are read, or refused as too old."""
+    """Minari 0.5.1 stored pictures raw with no flag: they are refused as too old."""
     space = spaces.Box(0, 255, (32, 32, 3), np.uint8)
     write_minari(space, lambda: np.full((6, 32, 32, 3), 9, np.uint8), jpeg_encoding=False)
     path = Path("set/data/metadata.json")
     metadata = json.loads(path.read_text()) | {"minari_version": "0.5.1"}
     del metadata["jpeg_encoding"]
     path.write_text(json.dumps(metadata))
-    assert_whole_or_refused(learn("set"), r"0\.5\.1|\bold|earlier")
+    assert_refused("set", r"earlier Minari \(0\.5\.1\)")
 
 
 def test_minari_observations_with_a_text_part():
-    """A Text part, as MiniGrid's mission, is left out with a note or is refused by its key."""
+    """A Text part, as MiniGrid's mission, is refused by its key."""
     space = spaces.Dict(place=number(), mission=spaces.Text(12))
     source = write_minari(
         space, lambda: {"place": np.zeros((6, 1), np.float32), "mission": ["goal"] * 6}
     )
-    outcome = learn(source)
-    assert_whole_or_refused(outcome, "mission")
-    assert "mission" in outcome.said
+    assert_refused(source, "'mission' is Text")
 
 
 def test_the_npz_of_the_imitation_library():
-    """One more observation an episode, split by `indices`: read, or refused as that layout."""
+    """One more observation an episode, split by `indices`: refused as that layout."""
     table = columns()
     np.savez_compressed(
         "log.npz",
@@ -326,7 +319,7 @@ def test_the_npz_of_the_imitation_library():
         terminal=np.array([True, True, False, True]),
         indices=np.array([5, 10, 15]),
     )
-    assert_whole_or_refused(learn("log.npz"), "imitation|indices")
+    assert_refused("log.npz", "imitation library")
 
 
 def test_an_exported_model_names_no_folder_of_this_machine():
@@ -425,21 +418,15 @@ def test_long_product_numbers_as_actions():
     assert int(load_policy("run").act(0)) == int(codes[1])
 
 
-def test_huge_observations_leave_no_nan_in_a_checkpoint():
+def test_huge_observations_are_refused():
     def make():
         space = gym.spaces.Box(-np.inf, np.inf, (4,), np.float64)
         return gym.wrappers.TransformObservation(
             gym.make("CartPole-v1"), lambda x: x.astype(float) * 1e160, space
         )
 
-    try:
+    with pytest.raises(RunError, match=r"observation is .* past the limit"):
         train(env=make, steps=1024, out="run", progress=False)
-    except RunError as error:
-        assert "observation" in str(error)
-    else:
-        assert all(
-            torch.isfinite(value).all() for value in load_policy("run").state_dict().values()
-        )
 
 
 def test_a_file_name_that_is_not_utf8():
@@ -450,7 +437,7 @@ def test_a_file_name_that_is_not_utf8():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_damaged_hdf5_file_is_read_or_refused(seed):
+def test_damage_to_an_hdf5_file_raises_nothing_but_a_refusal(seed):
     with h5py.File("log.h5", "w") as file:
         file.update(columns())
     whole, rng, refused = Path("log.h5").read_bytes(), np.random.default_rng(seed), 0

@@ -1,9 +1,7 @@
 """What the learners and `train` do with their batches, settings and callbacks."""
 
 import io
-import re
 import sys
-import tomllib
 import traceback
 from importlib.metadata import entry_points
 from itertools import pairwise
@@ -21,7 +19,7 @@ from torch.distributions import Normal
 from fdiv_torch import AlphaDivergence, DualLoss, Transitions, solve_dual
 from fdiv_torch.learning import Learner, OfflineLearner, TableLearner
 from fdiv_torch.models import NetworkPolicy, TablePolicy
-from fdiv_torch.training import RunError, load_policy, train
+from fdiv_torch.training import RunError, train
 from tests.outcomes import attempt, learn, mentions, play, succeeded
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
@@ -130,15 +128,6 @@ def fdiv(monkeypatch, capsys, *words):
 def register(monkeypatch, kind):
     monkeypatch.setitem(gym.registry, "Faulty-v0", EnvSpec("Faulty-v0", kind))
     return "train", "--env", "Faulty-v0", "--steps", "500", "--out", "run"
-
-
-def assert_leads_to(name, value, ours):
-    """Another library's name for a setting works, or its refusal gives our name."""
-    outcome = attempt(train, {"env": "CartPole-v1", "steps": 512, name: value}, out="run")
-    if outcome.refusal is None:
-        assert tomllib.loads(Path("run/config.toml").read_text())[ours] == value
-    else:
-        assert mentions(outcome.refusal, rf"\b{ours}\b"), outcome.refusal
 
 
 def test_the_reported_divergence_is_that_of_the_policy_that_results():
@@ -284,7 +273,7 @@ def test_the_offline_learner_names_a_setting_that_does_not_apply(setting):
 
 
 def test_a_callback_that_returns_a_count_does_not_end_the_run_in_silence():
-    """`file.write` returns a number: the run goes on, or says that the callback ended it."""
+    """`file.write` returns a number: the run says that the callback ended it."""
     notes = io.StringIO()
     outcome = attempt(
         train,
@@ -294,7 +283,7 @@ def test_a_callback_that_returns_a_count_does_not_end_the_run_in_silence():
         callback=lambda row: notes.write(f"{row['iteration']}\n"),
         refusals=(RunError, TypeError),
     )
-    assert mentions(outcome.said, "callback") or outcome.result["env_steps"] == 1536
+    assert "callback ended the run" in outcome.said and succeeded(outcome)["stopped"] == "callback"
 
 
 def recorded(steps=50, copies=2):
@@ -360,7 +349,7 @@ class Settles(gym.Env):
 def test_mean_return_does_not_pass_off_old_episodes_as_new():
     """Long after the last episode ended, its return is not the result without a word."""
     outcome = play(Settles, steps=10_240, critic_steps=2, policy_steps=2)
-    assert succeeded(outcome)["mean_return"] != -5 or mentions(outcome.said, "episode")
+    assert succeeded(outcome)["mean_return"] is None and "No episode has ended" in outcome.said
 
 
 def test_a_callback_can_compare_mean_return_from_the_first_row():
@@ -394,13 +383,8 @@ def test_an_exception_with_no_text_is_named_by_its_type(monkeypatch, capsys):
 def test_a_flag_shows_the_traceback(monkeypatch, capsys):
     """The help offers a flag, and with it an error shows where it was raised."""
     command = register(monkeypatch, Silent)
-    own, general = (
-        re.findall(r"--(?:traceback|debug|verbose)\b", fdiv(monkeypatch, capsys, *words, "--help"))
-        for words in (["train"], [])
-    )
-    assert own or general, "the help has no flag for a traceback"
-    words = (*command, own[0]) if own else (general[0], *command)
-    assert "wait_for_the_simulator" in fdiv(monkeypatch, capsys, *words)
+    assert "--traceback" in fdiv(monkeypatch, capsys, "--help")
+    assert "wait_for_the_simulator" in fdiv(monkeypatch, capsys, "--traceback", *command)
 
 
 @pytest.mark.parametrize(
@@ -413,7 +397,8 @@ def test_a_flag_shows_the_traceback(monkeypatch, capsys):
 )
 def test_the_names_of_stable_baselines_lead_to_ours(name, value, ours):
     """The hint names the setting that means the same, not the one that is spelled most alike."""
-    assert_leads_to(name, value, ours)
+    with pytest.raises(RunError, match=f"unknown key '{name}'; here it is {ours}"):
+        train({"env": "CartPole-v1", name: value})
 
 
 def test_a_stacked_mask_is_read_from_the_newest_frame():
@@ -437,17 +422,12 @@ class Shades(gym.Env):
         return self.picture, float(action == self.lit), True, False, {}
 
 
-def test_a_picture_of_floats_is_convolved_or_the_flattening_is_reported():
+def test_the_flattening_of_a_picture_of_floats_is_reported():
     """Dividing pixels by 255 does not swap the convolution for a flat layer in silence."""
     outcome = play(Shades)
     succeeded(outcome)
-    convolved = any(isinstance(part, nn.Conv2d) for part in load_policy("run").modules())
-    assert convolved or mentions(outcome.said, "flat|picture"), outcome.said
+    assert "are float32, and so are flattened" in outcome.said
 
 
 def test_many_copies_need_no_other_setting():
-    """num_envs = 1024 trains, or the refusal gives the default in its way and what to do."""
-    outcome = play("CartPole-v1", num_envs=1024, steps=1024)
-    if outcome.refusal is not None:
-        assert mentions(outcome.refusal, "512|default"), outcome.refusal
-        assert mentions(outcome.refusal, r"\b(set|raise|lower|give|add)\b"), outcome.refusal
+    assert succeeded(play("CartPole-v1", num_envs=1024, steps=1024))["env_steps"] == 1024

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, time
-from decimal import Decimal
 from typing import Any, Self
 
 import numpy as np
@@ -38,10 +37,6 @@ class Distinct:
         values = values.astype("M8[us]") if values.dtype.kind == "M" else values
         return cls(values.tolist(), firsts.argsort().argsort()[index])
 
-    def counts(self) -> np.ndarray:
-        """The rows that have each value."""
-        return np.bincount(self.index, minlength=len(self.values))
-
     def coded(self, codes: np.ndarray) -> np.ndarray:
         """Each row's code, from one for each value. That of "" is NaN."""
         if "" in self.values:
@@ -63,12 +58,13 @@ def cells_of(given: Any) -> Any:
         return given
     if cells.ndim != 1 or cells.dtype.kind in "biufMm":
         return cells
-    values = cells.tolist()
-    if values and set(map(type, values)) <= {bool, int, float}:
-        cells = np.array(values)
-    with suppress(TypeError):  # Such as a list in each row.
-        return cells if cells.dtype.kind in "biuf" else Distinct.of(values)
-    return values
+    kinds = set(map(type, values := cells.tolist()))
+    if kinds == {bool} or (float in kinds and kinds <= {int, float, type(None)}):
+        return cells.astype(float if float in kinds else bool)
+    try:
+        return Distinct.of(values)
+    except TypeError:  # Such as a list in each row.
+        return values
 
 
 def spelling(cell: Any) -> str:
@@ -94,17 +90,17 @@ def as_number(text: str) -> int | float | None:
     return None
 
 
-def likeness(text: str) -> str | Decimal:
-    """What labels share that differ only in case, in spaces, or in the form of a number."""
-    if as_number(text) is not None:
-        return Decimal(text)
+def likeness(text: str) -> str:
+    """What labels share that differ only in case or in spaces."""
     return "".join(unicodedata.normalize("NFKC", text.translate(_WINDOWS)).casefold().split())
 
 
 def places_among(labels: Sequence[Any], texts: Sequence[str]) -> np.ndarray:
     """The place of each text's label, or of the only one that is like it, or else -1."""
-    places = {spelling(label): place for place, label in enumerate(labels)}
-    alike: dict[str | Decimal, int] = {}
-    for text, place in places.items() if set(texts) - places.keys() else ():
-        alike[likeness(text)] = -1 if likeness(text) in alike else place
-    return np.array([places[x] if x in places else alike.get(likeness(x), -1) for x in texts], int)
+    places = {key: place for place, label in enumerate(labels) for key in (label, spelling(label))}
+    alike: dict[str, int] = {}
+    for place, label in enumerate(labels) if set(texts) - places.keys() else ():
+        key = likeness(spelling(label))
+        alike[key] = -1 if key in alike else place
+    found = (places.get(x, places.get(as_number(x), alike.get(likeness(x), -1))) for x in texts)
+    return np.fromiter(found, int)

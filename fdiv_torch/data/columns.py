@@ -66,10 +66,8 @@ class Columns:
             return self._days(name, field), []
         pointed = field.kind == "category" and float in map(type, field.labels) and self._text(name)
         values = pointed.numbers(".") if pointed else self.numbers(name, field.form)
-        unseen = (
-            np.setdiff1d(values, field.labels + field.gap_codes).tolist() if field.labels else []
-        )
-        return values, [*filter(None, map(spelling, unseen))]
+        unseen = np.setdiff1d(values if field.labels else [], field.labels + field.gap_codes)
+        return values, [*filter(None, map(spelling, unseen.tolist()))]
 
     def labels(self, name: str) -> Distinct:
         """As text, of which "" is an empty cell."""

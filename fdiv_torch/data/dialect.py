@@ -40,9 +40,8 @@ class Dialect:
         if not text.strip() or not splits:
             raise Flaw("it is empty")
         headers = [split for split in splits if is_header(split[0])]
-        names, self.delimiter, self._row, self.lines = max(
-            headers or splits, key=lambda x: len(x[0])
-        )
+        widest = max(headers or splits, key=lambda split: len(split[0]))
+        names, self.delimiter, self._row, self.lines = widest
         numbers = sum(bool(re.fullmatch(r"[-+\d.,e ]+", name)) for name in names)
         if not headers and 2 * numbers > len(names):
             raise Flaw("it has no header: put the column names in its first line")
@@ -74,10 +73,8 @@ class Dialect:
             next(csv.reader(lines, delimiter=self.delimiter, strict=True))
         except csv.Error:
             return True
-        gaps = len(self.names) - 1
-        return len(lines) * gaps >= _ROW_LIKE and all(
-            x.count(self.delimiter) >= gaps for x in lines
-        )
+        gaps = [line.count(self.delimiter) for line in lines]
+        return min(gaps) >= len(self.names) - 1 >= _ROW_LIKE / len(lines)
 
 
 def _encoding(sample: bytes, rest: BinaryIO) -> str:

@@ -42,18 +42,13 @@ def find_endings(raw: Raw, hints: Hints) -> Endings:
     continued = _continued(raw)
     resets = oddities.reset_steps(raw, ends, continued) & (hints.version > 2)
     if resets.any():
-        raw.notes.append(
-            f"{resets.sum():,} rows only reset a vector environment, and were left out."
-        )
+        raw.notes.append(f"Left out {resets.sum():,} rows that only reset a vector environment.")
     oddities.warn_of_late_flags(raw, ends)
     if not raw.parts("next_obs"):
-        if hints.version > 2 and (
-            sign := oddities.sign_of_a_horizon(raw, ends, ends & ~terminated)
-        ):
+        sign = hints.version > 2 and oddities.sign_of_a_horizon(raw, ends, ends & ~terminated)
+        if sign:
             terminated = terminated | ends
-            raw.notes.append(
-                f"The time limit was taken for the true end of each episode, as {sign}."
-            )
+            raw.notes.append(f"The time limit was taken for each episode's true end, as {sign}.")
         if not ends[:-1].any():
             raw.notes.append(
                 "No episode ends before the last row, so each row was taken to lead to the next. "

@@ -13,7 +13,9 @@ from fdiv_torch.spaces.schema import MISSING, Field, Schema
 
 _MOST_CATEGORIES = 1000
 _MOST_COLUMNS = 2000  # A wider observation is an array, not a row of a table.
-_SAMPLE = 50_000  # Rows that the guesses look at.
+_SAMPLE, _LEVEL_SAMPLE = 50_000, 200_000  # Rows that the guesses look at.
+_LEAST_LEVELS, _MOST_LEVELS = 6, 1000  # A network can tell fewer numbers apart as they are.
+_ROUGH = 6  # Standard errors.
 _LEAST_DISTINCT = 12  # Values, for one to stand out from the rest.
 
 
@@ -36,7 +38,9 @@ def find_fields(raw: Raw, hints: Hints) -> Schema:
             alike = [c for c in both if c and c.values[0].size == len(names)]
             fields = _with_gaps(raw, alike, fields, bool(given), hints)
         if not free and not given and (role == "obs" or not hints.spaces or hints.spaces[1]):
-            fields = [*map(_in_given_space, fields)]
+            for name in (field.name for field in fields if field.indexed and not is_flag(field)):
+                raise Flaw(f"column {name!r} is text, but the environment's space needs numbers")
+            fields = [Field(field.name, form=field.form) for field in fields]
         found[role] = fields
     return Schema(found.get("obs", []), found.get("action", []))
 
@@ -46,20 +50,18 @@ def categories(name: str, cells: list[Distinct], role: str, alone: bool, notes: 
 
     Labels that are all numbers keep those as codes, unless they are to number a table's rows.
     """
-    rows = dict(zip(cells[0].values, cells[0].counts(), strict=True))
+    rows = dict(zip(cells[0].values, np.bincount(cells[0].index), strict=True))
     texts = [text for text in dict.fromkeys(x for c in cells for x in c.values) if text]
     counts, numbers = np.array([rows.get(text, 0) for text in texts]), [*map(as_number, texts)]
     numeric = None not in numbers and len(set(numbers)) == len(numbers)
     labels: list = numbers if numeric else texts
     if len(labels) > _MOST_CATEGORIES and (role == "action" or not alone or counts.max() < 2):
         if role == "action" or np.median(counts) < 2:
-            raise Flaw(
-                f"column {name!r} has {len(labels):,} different labels, too many to learn from; "
-                "leave it out, or group them"
-            )
+            why = "too many to learn from; leave it out, or group them"
+            raise Flaw(f"column {name!r} has {len(labels):,} different labels, {why}")
         labels = [labels[at] for at in np.argsort(-counts, kind="stable")[:_MOST_CATEGORIES]]
         notes.append(f"Only the {len(labels):,} commonest labels of {name!r} are told apart.")
-    alike: dict[object, list[str]] = {}
+    alike: dict[str, list[str]] = {}
     for text in texts:
         alike.setdefault(likeness(text.rstrip(".\0")), []).append(text)
     for spellings in [group for group in alike.values() if len(group) > 1][:3]:
@@ -122,12 +124,43 @@ def _gap_codes(values: np.ndarray) -> list[float]:
     return [float(code) for code in distinct[far & (counts >= max(3, len(values) / 500))][:4]]
 
 
-def _in_given_space(field: Field) -> Field:
-    if field.indexed and not is_flag(field):
-        raise Flaw(f"column {field.name!r} is text, but the environment's space needs numbers")
-    return Field(field.name, form=field.form)
-
-
 def is_flag(field: Field) -> bool:
     """Whether its labels are such as no and yes, whose codes are 0 and 1."""
     return [FLAG_WORDS.get(str(label).lower()) for label in field.labels] == [0, 1]
+
+
+def with_hidden_categories(raw: Raw, fields: list[Field], actions: list[Field]) -> list[Field]:
+    """Whole numbers count as categories too, if neighbouring ones differ far more than by chance.
+
+    A store's number does, and an age does not.
+    """
+    step = -(-len(raw) // _LEVEL_SAMPLE)
+    values, reward = raw.get("obs").reshape(len(raw), -1)[::step], raw.get("reward")[::step]
+    choice, found = np.zeros(len(reward), int), list(fields)
+    if len(actions) == 1 and actions[0].labels:
+        choice = np.unique(raw.get("action")[::step], return_inverse=True)[1].ravel()
+    for at, field in enumerate(fields):
+        column = values[:, at]
+        if field.kind != "number" or (column[:100] % 1).any() or (column % 1).any():
+            continue
+        levels, level = np.unique(column, return_inverse=True)
+        if _LEAST_LEVELS <= len(levels) <= _MOST_LEVELS and _rough(level, choice, reward):
+            labels = [int(x) for x in levels if x != MISSING and x not in field.gap_codes]
+            found[at] = replace(field, kind="both", labels=labels)
+            raw.notes.append(f"The numbers in {field.name!r} act as labels, and count as such too.")
+    return found
+
+
+def _rough(level: np.ndarray, choice: np.ndarray, reward: np.ndarray) -> bool:
+    """Second differences of the mean reward, along the levels, against their standard errors."""
+    pairs = choice * (level.max() + 2) + level
+    cells, cell, counts = np.unique(pairs, return_inverse=True, return_counts=True)
+    means = np.bincount(cell, reward) / counts
+    noise = np.square(reward - means[cell]).sum() / max(len(reward) - len(cells), 1)
+    least = np.minimum.reduce([counts[2:], counts[1:-1], counts[:-2]])
+    inside = (cells[2:] - cells[:-2] == 2) & (least >= 5)
+    if inside.sum() < _LEAST_LEVELS - 2:
+        return False
+    bends = np.diff(means, 2)[inside] ** 2
+    chance = (noise * (1 / counts[2:] + 4 / counts[1:-1] + 1 / counts[:-2]))[inside]
+    return bends.sum() > chance.sum() + _ROUGH * 2 * np.sqrt(np.square(chance).sum())

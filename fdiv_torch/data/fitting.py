@@ -5,9 +5,8 @@ import math
 import numpy as np
 from gymnasium import Space, spaces
 
-from fdiv_torch.data.fields import as_states
+from fdiv_torch.data.fields import as_states, with_hidden_categories
 from fdiv_torch.data.guesses import guess_actions, guess_observations
-from fdiv_torch.data.hidden_categories import with_hidden_categories
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.raw import Column, Flaw, Raw, listed
 from fdiv_torch.spaces.schema import Schema
@@ -36,13 +35,10 @@ def fit(raw: Raw, hints: Hints, schema: Schema) -> tuple[Space, Space, Schema]:
         for key in raw.columns.keys() & {("obs",), ("next_obs",)}:
             raw.columns[key].values = as_states(raw.columns[key].values, observed[0], observations)
     if len(taken) == 1 and taken[0].kind == "list":
-        column = raw.columns["action",]
-        raw.refuse(
-            column, ~np.isin(column.values, taken[0].labels), "{} is not on the policy's list"
-        )
-    kinds = {
-        "continuous" if isinstance(p, spaces.Box) else "discrete" for _, p in simple_parts(actions)
-    }
+        unlisted = ~np.isin(raw.get("action"), taken[0].labels)
+        raw.refuse(raw.columns["action",], unlisted, "{} is not on the policy's list")
+    boxes = {isinstance(part, spaces.Box) for _, part in simple_parts(actions)}
+    kinds = {"continuous" if box else "discrete" for box in boxes}
     if hints.action_kind not in ("auto", *kinds) and not any(f.kind == "list" for f in taken):
         raise Flaw(f"--action-kind {hints.action_kind} is against the declared space {actions}")
     for role, space in (("obs", observations), ("next_obs", observations), ("action", actions)):

@@ -91,7 +91,8 @@ def _observed(obs: Column, later: Column) -> Space:
 def _chosen(raw: Raw, column: Column, kind: ActionKind) -> Space:
     values = np.asfortranarray(column.values.reshape(len(raw), -1))  # To scan it by column.
     low, high, whole = values.min(0), values.max(0), values.dtype.kind != "f"
-    if kind == "discrete" or (kind == "auto" and whole and _few(values)):
+    few = (whole or not (values % 1).any()) and all(len(np.unique(x)) <= _FEW for x in values.T)
+    if kind == "discrete" or (kind == "auto" and whole and few):
         if not whole:
             raw.refuse(column, values % 1 != 0, "a choice cannot be {}; number the choices")
         counts = np.array([int(b) - int(a) + 1 for a, b in zip(low, high, strict=True)], float)
@@ -104,7 +105,7 @@ def _chosen(raw: Raw, column: Column, kind: ActionKind) -> Space:
         if len(counts) == 1:
             return spaces.Discrete(int(counts[0]), start=int(low[0]))
         return spaces.MultiDiscrete(counts.astype(np.int64), start=low.astype(np.int64))
-    if kind == "auto" and (whole or (_few(values) and not (values % 1).any())):
+    if kind == "auto" and (whole or few):
         raw.notes.append(
             f"The whole numbers in {column} were taken for amounts. If they are choices, give "
             "--action-kind discrete."
@@ -112,7 +113,3 @@ def _chosen(raw: Raw, column: Column, kind: ActionKind) -> Space:
     dtype = np.dtype(np.int64) if whole and kind == "auto" else np.result_type(values, np.float32)
     low, high = (end.astype(dtype).reshape(column.values.shape[1:] or 1) for end in (low, high))
     return spaces.Box(low, high, dtype=dtype.type)
-
-
-def _few(values: np.ndarray) -> bool:
-    return all(len(np.unique(entry)) <= _FEW for entry in values.T)

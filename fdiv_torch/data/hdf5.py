@@ -1,6 +1,6 @@
 """HDF5 files, as D4RL and d3rlpy write them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count, takewhile
 from pathlib import Path
@@ -11,16 +11,7 @@ import numpy as np
 from fdiv_torch._imports import extra
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.names import assign
-from fdiv_torch.data.raw import (
-    Column,
-    Columns,
-    Flaw,
-    Raw,
-    gather,
-    require_rows,
-    require_size,
-    size_of,
-)
+from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, by_episode, gather, require_size
 from fdiv_torch.data.table_logs import read_table
 from fdiv_torch.data.tables import Table
 from fdiv_torch.data.value_checks import check
@@ -49,7 +40,7 @@ def opened(path: Path) -> Iterator[Any]:
 def read_hdf5(path: Path, hints: Hints) -> Raw:
     with opened(path) as file:
         if "num_episodes" in file and "columns" in file:
-            require_size(size_of(file))
+            require_size(file)
             episodes = range(int(file["num_episodes"][()]))
             return by_episode(_d3rlpy_episode(file, index, hints) for index in episodes)
         if "episode_0" in file and "rewards" not in file:
@@ -63,21 +54,6 @@ def read_hdf5(path: Path, hints: Hints) -> Raw:
             if "version" not in file:
                 _realign(raw)
         return raw
-
-
-def by_episode(episodes: Iterable[Columns]) -> Raw:
-    """A log whose file has an entry for each episode. Rows are counted from its start."""
-    if not (pieces := [*episodes]):
-        raise Flaw("it has no rows")
-    for index, piece in enumerate(pieces):
-        require_rows(piece.values(), f"episode {index}: ")
-    lengths = [len(piece["reward",].values) for piece in pieces]
-    episode = np.repeat(np.arange(len(pieces), dtype=np.int32), lengths)
-    raw = Raw({("episode",): Column(["episode"], episode)})
-    for key, first in [*pieces[0].items()]:
-        raw.columns[key] = Column(first.names, np.concatenate([x.pop(key).values for x in pieces]))
-    raw.place = lambda row: f"episode {episode[row]}, row {row - sum(lengths[: episode[row]])}"
-    return raw
 
 
 def _d3rlpy_episode(file: Any, index: int, hints: Hints) -> Columns:
@@ -100,12 +76,9 @@ def _realign(raw: Raw) -> None:
     if ends is None:
         raise Flaw("column 'terminals' is missing")
     firsts = np.r_[True, ends[:-1]]
-    raw.refuse(
-        raw.columns["reward",],
-        firsts & (raw.get("reward") != 0),
-        "a d3rlpy file with no 'version' holds rewards one row late, yet an episode starts "
-        "with {}; if the rows are aligned, add a 'version'",
-    )
+    why = "a d3rlpy file with no 'version' holds rewards one row late, but an episode opens with {}"
+    fix = "if the rows are aligned, add a 'version'"
+    raw.refuse(raw.columns["reward",], firsts & (raw.get("reward") != 0), f"{why}; {fix}")
     rows = np.flatnonzero(~firsts)
     for key, column in list(raw.columns.items()):
         if key[0] == "obs":

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from fdiv_torch._imports import extra
-from fdiv_torch.data.hdf5 import by_episode, opened
+from fdiv_torch.data.hdf5 import opened
 from fdiv_torch.data.log import Hints
 from fdiv_torch.data.names import assign
-from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, gather, require_size, size_of
+from fdiv_torch.data.raw import Column, Columns, Flaw, Raw, by_episode, gather, require_size
 from fdiv_torch.spaces.structure import describe_both, simple_parts
 
 _KEYS = ["observations", "actions", "rewards", "terminations", "truncations"]
@@ -27,7 +27,7 @@ def read_minari(path: Path, hints: Hints) -> Raw:
     declared = "observation_space" in metadata and "action_space" in metadata
     if metadata["data_format"] == "hdf5":
         with opened(folder / "main_data.hdf5") as file:
-            require_size(size_of(file))
+            require_size(file)
             if not declared:  # Minari would make whatever environment the file names.
                 return _joined((_tuples(file[f"episode_{i}"]) for i in indices), steps, hints)
     elif declared:
@@ -51,9 +51,7 @@ def read_minari(path: Path, hints: Hints) -> Raw:
         if "jpeg_encoding" in metadata:
             raise
         version = metadata.get("minari_version")
-        raise Flaw(
-            f"it is from an earlier Minari ({version}) that this one cannot read: {error!s:.80}"
-        ) from error
+        raise Flaw(f"its earlier Minari ({version}) cannot be read: {error!s:.80}") from error
     raw.spaces = both
     return raw
 

@@ -1,6 +1,7 @@
 """Numbers and dates as people type them."""
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
@@ -25,12 +26,9 @@ _SHAPE = str.maketrans("023456789\1", "1111111110")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DAY, _NAMED = r"\d\d?(?:st|nd|rd|th)?", rf"(?:{_MONTH})[a-z]*"
-_YEAR_LAST = (
-    rf"(?:\d\d?[-/.] ?\d\d?|{_DAY}[-/. ]*{_NAMED}|{_NAMED}[-/. ]+{_DAY})[-/., ]+(?:\d\d){{1,2}}"
-)
-_DATE = re.compile(
-    rf"(?:[a-z]+day, )?({_YEAR_LAST}|\d{{4}}[-/.]\d\d?[-/.]\d\d?)(?:[t, ]+(\d+:.*))?"
-)
+_PAIR = rf"\d\d?[-/.] ?\d\d?|{_DAY}[-/. ]*{_NAMED}|{_NAMED}[-/. ]+{_DAY}"  # A day and its month.
+_CALENDAR = rf"(?:{_PAIR})[-/., ]+(?:\d\d){{1,2}}|\d{{4}}[-/.]\d\d?[-/.]\d\d?"
+_DATE = re.compile(rf"(?:[a-z]+day, )?({_CALENDAR})(?:[t, ]+(\d+:.*))?")
 _TIME = re.compile(r"(\d\d?)(:[\d:.]+) ?([ap]m)? ?(z|utc|gmt|[-+][\d:]+)?")
 _ORDERS = {"dmy": "%d %m", "mdy": "%m %d"}
 
@@ -51,12 +49,13 @@ class Text:
         texts = [x.strip() if type(x) is str else _typed(x) for x in given.values]
         self.cells = Distinct(_edited(texts, lambda x: x.lower().translate(_TIDY)), given.index)
         self.shapes = Distinct.of(_edited(self.cells.values, _shape))
-        self._rows = np.bincount(self.shapes.index, given.counts()).tolist()
+        counts = np.bincount(self.shapes.index[given.index]).tolist()
+        self._rows = dict(zip(self.shapes.values, counts, strict=False))
         self._currency = next((x for x in "".join(self.shapes.values) if x in _CURRENCIES), "$")
 
     def rows(self, test: Callable[[str], Any]) -> int:
         """How many have a shape that passes the test."""
-        return int(sum(n for x, n in zip(self.shapes.values, self._rows, strict=True) if test(x)))
+        return sum(count for shape, count in self._rows.items() if test(shape))
 
     def fits(self, shape: str) -> str:
         """The decimal marks under which it is a number."""
@@ -65,8 +64,10 @@ class Text:
     @cached_property
     def marks(self) -> list[str]:
         """The decimal marks of the cells that can be read in only one way, the commonest first."""
-        rows = {x: self.rows(lambda shape, x=x: self.fits(shape) == x) for x in MARKS}  # type: ignore[misc]
-        return sorted(filter(rows.get, MARKS), key=lambda mark: -rows[mark])
+        rows = Counter[str]()
+        for shape, count in self._rows.items():
+            rows[self.fits(shape)] += count
+        return [mark for mark, _ in rows.most_common() if mark in MARKS]
 
     def refuse(self, test: Callable[[str], Any], why: str) -> None:
         """Raise at the first row whose shape passes the test."""
@@ -102,9 +103,8 @@ class Text:
     def _refuse(self, wrong: np.ndarray, why: str) -> None:
         if wrong.any():
             row = int(wrong[self.cells.index].argmax())
-            raise Flaw(
-                f"{self._where(row)}: {self._given.values[self.cells.index[row]]!r:.40} {why}"
-            )
+            cell = self._given.values[self.cells.index[row]]
+            raise Flaw(f"{self._where(row)}: {cell!r:.40} {why}")
 
 
 def is_date(shape: str) -> bool:

@@ -33,24 +33,17 @@ def sign_of_a_horizon(raw: Raw, ends: np.ndarray, limits: np.ndarray) -> str:
     reward = raw.get("reward").astype(float)
     jump, before = reward[last] - reward[last - 1], reward[last - 1] - reward[last - 2]
     change, usual = jump - before, np.abs(before).mean()
-    if (
-        abs(change.mean()) > _SURE * change.std() / len(last) ** 0.5
-        and np.abs(jump).mean() > 2 * usual
-    ):
+    sure = abs(change.mean()) > _SURE * change.std() / len(last) ** 0.5
+    if sure and np.abs(jump).mean() > 2 * usual:
         return "its rewards stand apart"
-    if (obs := raw.get("obs")) is None:
-        obs = next(iter(raw.parts("obs").values())).values
-    obs = obs.reshape(len(obs), -1)
+    obs = next(iter(raw.parts("obs").values())).values.reshape(len(raw), -1)
     if obs.shape[1] > 1000:
         return ""
     at, going = obs[last], ~ends[:, None]
-    low, high = (
-        obs.min(0, where=going, initial=obs.max()),
-        obs.max(0, where=going, initial=obs.min()),
-    )
-    return (
-        "the observations show the time" if ((at > high).all(0) | (at < low).all(0)).any() else ""
-    )
+    low = obs.min(0, where=going, initial=obs.max())
+    high = obs.max(0, where=going, initial=obs.min())
+    apart = (at > high).all(0) | (at < low).all(0)
+    return "the observations show the time" if apart.any() else ""
 
 
 def warn_of_late_flags(raw: Raw, ends: np.ndarray) -> None:

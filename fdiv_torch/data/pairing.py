@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from fdiv_torch._math.trees import in_parts
 from fdiv_torch.data.endings import Endings
 from fdiv_torch.data.raw import Flaw, Raw
 from fdiv_torch.spaces.actions import Actions
@@ -15,9 +16,7 @@ def pair(raw: Raw, endings: Endings, actions: Actions) -> Transitions:
     """It uses up the arrays of `raw`. Rows without a successor are dropped."""
     kept, terminated, reward = ~endings.lost, endings.terminated, raw.get("reward")
     if not kept.any():
-        raise Flaw(
-            "no row has a successor; add next_obs, or set 'terminated' if each row is an episode"
-        )
+        raise Flaw("no row has a successor; add next_obs, or --one-step if each is an episode")
     if not reward[kept].any():
         why = "the only rewards, such as {}, are in last rows that have no successor"
         fix = "add next_obs, or set 'terminated' there"
@@ -30,13 +29,7 @@ def pair(raw: Raw, endings: Endings, actions: Actions) -> Transitions:
     def keep(values: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(_compact(values, kept))
 
-    chosen = [keep(column.values) for column in raw.parts("action").values()]
-    size = max(_BLOCK // sum(part[0].numel() for part in chosen), 1)
-    blocks = zip(*(part.split(size) for part in chosen), strict=True)
-    first = actions.encode([part[:1] for part in chosen])
-    action = first.new_empty(len(chosen[0]), *first.shape[1:])
-    for into, block in zip(action.split(size), blocks, strict=True):
-        into.copy_(actions.encode(list(block)))
+    action = in_parts(actions.encode, [keep(part.values) for part in raw.parts("action").values()])
     obs = [column.values for column in raw.parts("obs").values()]
     later = [column.values for column in raw.parts("next_obs").values()]
     later = later or [_below(values, terminated) for values in obs]

@@ -93,19 +93,14 @@ def branches(tree: Any, path: Path = ()) -> dict[Path, Any]:
     return {k: v for key, part in inner for k, v in branches(part, (*path, key)).items()}
 
 
-def size_of(tree: Any) -> int:
-    """The bytes of all arrays in a file's tree, unpacked."""
-    return sum(leaf.nbytes for leaf in branches(tree).values())
-
-
-def require_size(size: int) -> None:
-    """Refuse a log of more bytes than LIMIT, or than a third of this machine's memory."""
+def require_size(size: Any) -> None:
+    """Refuse more bytes than LIMIT, or than a third of the memory. Arrays may stand for theirs."""
+    if not isinstance(size, int):
+        size = sum(leaf.nbytes for leaf in branches(size).values())
     limit = min(LIMIT, memory_size() // 3)
     if size > limit:
-        raise Flaw(
-            f"it unpacks to {size / 2**30:,.1f} GiB or more, past the limit of "
-            f"{limit / 2**30:.1f} GiB; use a part of it"
-        )
+        past = f"past the limit of {limit / 2**30:.1f} GiB"
+        raise Flaw(f"it unpacks to {size / 2**30:,.1f} GiB or more, {past}; use a part of it")
 
 
 def require_rows(columns: Iterable[Column], where: str = "") -> None:
@@ -138,6 +133,21 @@ def gather(roles: Mapping[str, list[str]], fetch: Callable, copy: bool = False) 
     return columns
 
 
+def by_episode(episodes: Iterable[Columns]) -> Raw:
+    """A log whose file has an entry for each episode. Rows are counted from its start."""
+    if not (pieces := [*episodes]):
+        raise Flaw("it has no rows")
+    for index, piece in enumerate(pieces):
+        require_rows(piece.values(), f"episode {index}: ")
+    lengths = [len(piece["reward",].values) for piece in pieces]
+    episode = np.repeat(np.arange(len(pieces), dtype=np.int32), lengths)
+    raw = Raw({("episode",): Column(["episode"], episode)})
+    for key, first in [*pieces[0].items()]:
+        raw.columns[key] = Column(first.names, np.concatenate([x.pop(key).values for x in pieces]))
+    raw.place = lambda row: f"episode {episode[row]}, row {row - sum(lengths[: episode[row]])}"
+    return raw
+
+
 def array_of(given: Any) -> np.ndarray:
     """Also of tensors."""
     if isinstance(given, torch.Tensor):
@@ -157,8 +167,7 @@ def _column(path: Path, given: Any, copy: bool) -> Column:
         raise Flaw(f"row {row}, column {name!r}: the rows differ in shape") from None
     if values.ndim == 0 or values.size == 0:
         raise Flaw(f"column {name!r} has no rows")
-    if values.dtype.kind == "O":
-        values = np.array(values.tolist())
+    values = np.array(values.tolist()) if values.dtype == object else values
     if values.dtype.kind not in "biuf":
         cells = np.asarray(given, object).reshape(len(values), -1)
         odd = (at for at, cell in np.ndenumerate(cells) if not isinstance(cell, int | float))

@@ -7,7 +7,7 @@ from typing import Any
 from fdiv_torch._imports import extra
 from fdiv_torch.data.coding import cells_of
 from fdiv_torch.data.log import VERSION
-from fdiv_torch.data.raw import Flaw, branches, require_size, size_of
+from fdiv_torch.data.raw import Flaw, branches, require_size
 
 
 class Table:
@@ -31,7 +31,8 @@ class Table:
     def read(self, names: Collection[str], labels: Collection[str] = ()) -> dict[str, Any]:
         """Each column as `cells_of` gives it. Those named in `labels` lose no digit to a float."""
         columns = {name: self.columns[name] for name in names}
-        require_size(0 if self.lent else size_of(columns))
+        if not self.lent:
+            require_size(columns)
         series = [(at[0], x.index) for at, x in branches(columns).items() if hasattr(x, "iloc")]
         for name, index in series if self.version > 3 else ():
             if not index.equals(series[0][1]):

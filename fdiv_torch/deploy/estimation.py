@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fdiv_torch.config.hyperparameters import LOG, Settings, log_updates
 from fdiv_torch.config.settings import Config
-from fdiv_torch.data.coding import spelling
+from fdiv_torch.data.coding import places_among, spelling
 from fdiv_torch.data.log import Hints, Log
 from fdiv_torch.data.reading import Source, read_log
 from fdiv_torch.deploy import predictions
@@ -167,6 +167,6 @@ def _in_the_logs_terms(policy: Policy, stand_in: Policy, obs: list[Tensor]) -> T
             f"the log has the actions {stand_in.action_space}, not {policy.action_space}"
         )
     labels, places = predictions.classes(stand_in)
-    known = dict(zip(map(spelling, labels.tolist()), places.tolist(), strict=True))
     taken, inverse = np.unique(predictions.actions(policy, obs), return_inverse=True)
-    return torch.tensor([known.get(spelling(label), -1) for label in taken.tolist()])[inverse]
+    found = places_among(labels.tolist(), [*map(spelling, taken.tolist())])
+    return torch.tensor([*places.tolist(), -1])[found][inverse]

@@ -34,21 +34,26 @@ class Policy(BasePolicy):
         spelled = [field.labels[int(x)] if field.indexed else x for x, field in values]
         return tuple(spelled) if len(fields) > 1 else spelled[0]
 
-    def predict(self, rows: Any, mask: Any = None, **forms: str) -> Any:
+    def predict(
+        self, rows: Any, mask: Any = None, *, decimal: str = "", date_order: str = ""
+    ) -> Any:
         """The likeliest action for each row, as an array, in the log's own labels.
 
         Args:
             rows: a DataFrame, an Arrow table, a dict of columns or a list of dicts, which are read
                 by their names. Or else a batch of observations.
             mask: (options,) or (N, options), 1 where legal, in the order of `classes_`.
-            **forms: `decimal` and `date_order`, for text that neither its own column nor the log
-                settles.
+            decimal, date_order: as in training, for text that the table and the log leave open.
         """
-        return predictions.actions(self, predictions.observations(self, rows, **forms), mask)
+        parts = predictions.observations(self, rows, decimal=decimal, date_order=date_order)
+        return predictions.actions(self, parts, mask)
 
-    def predict_proba(self, rows: Any, mask: Any = None, **forms: str) -> np.ndarray:
+    def predict_proba(
+        self, rows: Any, mask: Any = None, *, decimal: str = "", date_order: str = ""
+    ) -> np.ndarray:
         """(N, options) probabilities, in the order of `classes_`. The arguments are `predict`'s."""
-        return predictions.probabilities(self, predictions.observations(self, rows, **forms), mask)
+        parts = predictions.observations(self, rows, decimal=decimal, date_order=date_order)
+        return predictions.probabilities(self, parts, mask)
 
     @property
     def classes_(self) -> np.ndarray:

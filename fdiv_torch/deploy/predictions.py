@@ -25,8 +25,6 @@ from fdiv_torch.spaces.validation import Fault, Reader
 def observations(policy: BasePolicy, rows: Any, **forms: str) -> list[Tensor]:
     """A checked (N, ...) tensor for each part of the policy's space. `forms` are `predict`'s."""
     space = policy.observation_space
-    if unknown := forms.keys() - {"decimal", "date_order"}:
-        raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
     if policy.schema.observations:
         rows = _coded(policy, rows, **checked(forms))
     try:
@@ -50,11 +48,8 @@ def coded_row(policy: BasePolicy, obs: Any) -> Any:
         if isinstance(obs, Mapping) or any(find(field.name, keys) for field in fields):
             return _coded(policy, [dict(obs)])[0]
         if "[" not in fields[0].name and not all(map(str.isdecimal, keys)):
-            warnings.warn(
-                f"this row lacks the policy's column names, such as {fields[0].name!r}, "
-                "and is read by its order",
-                stacklevel=5,
-            )
+            lack = f"this row lacks the policy's column names, such as {fields[0].name!r}"
+            warnings.warn(f"{lack}, and is read by its order", stacklevel=5)
     return obs if policy.schema.plain else _coded(policy, [[*np.ravel(np.array(obs, object))]])[0]
 
 
@@ -119,9 +114,7 @@ def _distributions(policy: BasePolicy, parts: list[Tensor], mask: Any) -> Iterat
     if mask is not None:
         given, places = torch.as_tensor(np.asarray(mask)) != 0, classes(policy)[1]
         if given.shape not in ((len(places),), (rows, len(places))) or not given.any(-1).all():
-            raise RunError(
-                f"mask needs an entry for each of the {len(places)} options, and one that is 1"
-            )
+            raise RunError(f"mask needs an entry for each of {len(places)} options, and a 1")
         wide = torch.zeros(rows, policy.actions.choices[0], dtype=torch.bool)
         wide[:, places] = given
         legal = wide if legal is None else legal & wide

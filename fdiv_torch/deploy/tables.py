@@ -32,7 +32,7 @@ def codes_of(rows: Any, fields: list[Field], hints: Hints) -> np.ndarray:
             row = int(endless.argmax())
             raise Flaw(f"{table.place(row)}, column {name!r}: {codes[row]} is not a finite number")
         found.append(_filled(codes.astype(float), field, unseen))
-    if len({len(codes) for codes in found}) > 1:
+    if len({*map(len, found)}) > 1:
         raise Flaw("the columns differ in length")
     return np.stack(found, 1)
 
