@@ -76,6 +76,8 @@ def evaluate(
     env_kwargs: str = "",
     data: str | None = None,
     unit_column: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
     stochastic: bool = False,
     max_steps: int = 10_000,
     seed: int = 0,
@@ -92,6 +94,8 @@ def evaluate(
         env_kwargs: Constructor arguments, over the run's own, such as 'g=9.8'.
         data: Estimate the gain from this later log, in place of playing.
         unit_column: That log's column of units, if it is not the run's own.
+        decimal: Its decimal mark, . or a comma, if nothing else settles it.
+        date_order: The same for dates: dmy or mdy.
         stochastic: Draw actions, instead of taking the likeliest.
         max_steps: Cut an episode off here.
         seed: Seeds the environment and the draws.
@@ -108,6 +112,8 @@ def evaluate(
         env_kwargs=keyword_arguments(env_kwargs),
         data=data,
         unit_column=unit_column,
+        decimal=decimal,
+        date_order=date_order,
         deterministic=not stochastic,
         max_steps=max_steps,
         seed=seed,

@@ -213,6 +213,7 @@ def test_the_policy_remembers_how_its_log_was_written():
     assert (typed == policy.predict_proba(clean)).all()
     later = log | table(["3/4/2024"] * 40, ["1.250"] * 40) | {"reward": ["1.000"] * 40}
     assert evaluate("run", data=later)["log"]["mean_return"] == 1000
+    assert evaluate("run", data=later, decimal=".")["log"]["mean_return"] == 1
 
 
 def test_predict_takes_the_settings_that_its_log_did_not_need(capsys):

@@ -91,7 +91,7 @@ def _observed(obs: Column, later: Column) -> Space:
 def _chosen(raw: Raw, column: Column, kind: ActionKind) -> Space:
     values = np.asfortranarray(column.values.reshape(len(raw), -1))  # To scan it by column.
     low, high, whole = values.min(0), values.max(0), values.dtype.kind != "f"
-    few = (whole or not (values % 1).any()) and all(len(np.unique(x)) <= _FEW for x in values.T)
+    few = all(len(np.unique(x)) <= _FEW for x in values.T) and (whole or not (values % 1).any())
     if kind == "discrete" or (kind == "auto" and whole and few):
         if not whole:
             raw.refuse(column, values % 1 != 0, "a choice cannot be {}; number the choices")

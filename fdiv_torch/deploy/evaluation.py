@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fdiv_torch.config.literals import unpack
-from fdiv_torch.config.settings import Config
+from fdiv_torch.config.settings import Config, checked
 from fdiv_torch.data.reading import Source
 from fdiv_torch.deploy.adapt_spaces import adapted
 from fdiv_torch.deploy.episodes import MAX_STEPS, play
@@ -32,6 +32,8 @@ def evaluate(
     env_kwargs: Mapping[str, Any] | None = None,
     data: Source | None = None,
     unit_column: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
     deterministic: bool = True,
     max_steps: int = MAX_STEPS,
     seed: int = 0,
@@ -46,7 +48,8 @@ def evaluate(
 
     With `data`, nothing is played. That log is read as the run's own was, and the result has its
     facts as `log`, the `estimate` that it gives of the policy's gain, and any `baselines`. Rows
-    that the policy learned from are left out. `unit_column` replaces the run's own; "" is none.
+    that the policy learned from are left out. `unit_column`, `decimal` and `date_order` replace
+    the run's own; "" is none.
 
     Returns:
         `returns`, one for each episode, their `mean_return` and `std_return`, the `mean_length`,
@@ -57,15 +60,16 @@ def evaluate(
         raise RunError("episodes and max_steps must be at least 1, and seed at least 0")
     path = checkpoint.locate(folder, best)
     state = checkpoint.load(path)
+    given = {"unit_column": unit_column, "decimal": decimal, "date_order": date_order}
+    reading = checked({key: value for key, value in given.items() if value is not None})
     if data is not None:
         if env or env_kwargs or video or not deterministic:
             raise RunError("data judges the likeliest actions by a log, and plays no environment")
         policy, config, _ = from_state(path, state, encoder, imports=True)
-        if unit_column is not None:
-            config = config.model_copy(update={"unit_column": unit_column})
+        config = config.model_copy(update=reading)
         return judge(policy, config, data, find_encoder(config, encoder), state)
-    if unit_column:
-        raise RunError("unit_column is a column of a log: give data as well")
+    if any(reading.values()):
+        raise RunError(f"{', '.join(reading)} says how to read a log: give data as well")
     with checkpoint.unpacking(path):
         config = Config(**state["config"])
     recipe = Recipe(env or config.env, unpack(config.env_kwargs), config.wrappers)
@@ -78,7 +82,7 @@ def evaluate(
         with checkpoint.unpacking(path):
             state = adapted(state, world, clipped=True)
         policy, _, statistics = from_state(path, state, encoder, imports=True)
-        checked = CheckedEnv(world, View(policy.spaces))
+        played = CheckedEnv(world, View(policy.spaces))
         restore(world, statistics, frozen=True)
         watch = partial(film.shoot, world) if film else lambda: None
-        return play(policy, checked, episodes, seed, deterministic, max_steps, watch)
+        return play(policy, played, episodes, seed, deterministic, max_steps, watch)
