@@ -174,6 +174,8 @@ def test_the_decimal_commas_of_another_column_settle_the_thousands(name):
 def test_a_late_cell_settles_its_whole_column(monkeypatch):
     monkeypatch.setattr(arrow_tables, "_BLOCK_BYTES", 64)
     assert observed(write(log_of(["1.001"] * 50 + ["2,5"]))) == [1001] * 50 + [2.5]
+    assert observed(write(log_of(["2,5"] * 50 + ["1.001"]))) == [2.5] * 50 + [1001]
+    assert read(write(log_of(["2,5"] * 9))).schema.observations[0].form == ","
     assert read(write(log_of(["7"] * 40 + ["x"] * 50))).schema.observations[0].labels == ["7", "x"]
 
 

@@ -48,7 +48,7 @@ class ArrowTable(Table):
             require_size(4 * len(names) * (rows := rows + len(block)))
             for name, parts in pieces.items() if len(block) else ():
                 other = name in labels or (parts and isinstance(parts[-1], pa.Array))
-                parts.append(block[name] if other else self._plain(block[name]))
+                parts.append(block[name] if other else self._plain(name, block[name]))
         kinds = {name: {*map(_kind, parts)} for name, parts in pieces.items()}
         mixed = [name for name in names if len(kinds[name]) > 1]
         found = self.read(mixed, mixed) if mixed else {}
@@ -65,7 +65,7 @@ class ArrowTable(Table):
     def _blocks(self, names: list[str]) -> Iterator[Any]:
         return iter(self._table.to_batches())
 
-    def _plain(self, cells: Any) -> Any:
+    def _plain(self, name: str, cells: Any) -> Any:
         plain = re.match("u?int|(half)?float|double|date|timestamp|duration", str(cells.type))
         return cells.to_numpy(zero_copy_only=False).copy() if plain else cells
 
@@ -151,10 +151,13 @@ class Csv(ArrowTable):
             raise
         deque(dialect.records() if wrapped else (), 0)
 
-    def _plain(self, text: Any) -> Any:
+    def _plain(self, name: str, text: Any) -> Any:
         """A block's numbers or ISO times, if there is no other way to read them. Else its text."""
         short = (pc.min(pc.binary_length(text)).as_py() or 0) <= 4
         cells = pc.if_else(pc.is_in(text, _EMPTY), None, text) if short else text
+        commas = pc.match_substring(cells[:16], ",").true_count
+        if commas := commas and not pc.match_substring(cells, ".").true_count:
+            cells = pc.replace_substring(cells, ",", ".")
         for kind in _TYPES:
             with suppress(pa.ArrowInvalid):
                 cells[:16].cast(kind)  # A cast that fails does so slowly, for every cell.
@@ -163,7 +166,9 @@ class Csv(ArrowTable):
                     padded = pc.and_(pc.starts_with(cells, "0"), pc.not_equal(cells, "0"))
                     return text if padded.true_count else found
                 sure = (pc.match_substring_regex(x, _SURELY_DECIMAL) for x in (cells[:16], cells))
-                return found if kind != pa.float64() or any(x.true_count for x in sure) else text
+                if kind != pa.float64() or any(x.true_count for x in sure):
+                    self.forms |= {name: ","} if commas else {}
+                    return found
         return text
 
 

@@ -19,19 +19,13 @@ _DAY = np.timedelta64(86_400, "s")
 
 
 class Columns:
-    """Some columns of a table. An empty cell becomes NaN.
-
-    Attributes:
-        cells: as the table gave them.
-        forms: the decimal mark or the order of dates, of each column that showed or needed one.
-    """
+    """The `cells` of some columns of a table. An empty cell becomes NaN."""
 
     def __init__(
         self, table: Table, names: Collection[str], labels: Collection[str], hints: Hints
     ) -> None:
         self.cells, self.table, self.hints = table.read(names, labels), table, hints
-        self.forms: dict[str, str] = {}
-        self._texts: dict[str, Text] = {}
+        self.forms, self._texts = table.forms, dict[str, Text]()
 
     def is_flat(self, name: str) -> bool:
         """Whether it has one cell in each row."""
@@ -132,6 +126,7 @@ class Columns:
         yield self.hints.decimal
         others = (name for name in self.cells if self._text(name) and self.kind(name) == "number")
         used = {mark for name in others for mark in self._text(name).marks}
+        used |= {*self.forms.values()} & {","}
         yield used
         if self.hints.version < 4 and (used or self.table.delimiter != ";"):
             yield "," if used else "."

@@ -16,6 +16,7 @@ class Table:
     Attributes:
         categorical: the columns whose type says that they are.
         delimiter, sample: a CSV file's, and the cells of its first rows.
+        forms: the decimal mark or the order of dates, of each column that has shown or needed one.
         lent: whether the arrays are the user's. Else they are still in a file.
     """
 
@@ -25,6 +26,7 @@ class Table:
     def __init__(self, columns: Mapping, version: int = VERSION, lent: bool = True) -> None:
         self.columns = {str(name): cells for name, cells in columns.items() if cells is not None}
         self.names, self.version, self.lent = list(self.columns), version, lent
+        self.forms: dict[str, str] = {}
         types = {name: str(getattr(self.columns[name], "dtype", "")).lower() for name in self.names}
         self.categorical = {name for name in types if types[name].startswith(("categor", "enum"))}
 
