@@ -51,6 +51,7 @@ class ArrowTable(Table):
                 parts.append(block[name] if other else self._plain(name, block[name]))
         kinds = {name: {*map(_kind, parts)} for name, parts in pieces.items()}
         mixed = [name for name in names if len(kinds[name]) > 1]
+        self.forms = {name: form for name, form in self.forms.items() if name not in mixed}
         found = self.read(mixed, mixed) if mixed else {}
         for name in (name for name in names if name not in mixed):
             if kinds[name] - {"cells"}:
