@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from fdiv_torch.data.coding import Distinct
 from fdiv_torch.data.dialect import Dialect
 from fdiv_torch.data.log import VERSION
-from fdiv_torch.data.raw import require_size
+from fdiv_torch.data.raw import Flaw, require_size
 from fdiv_torch.data.tables import Table
 
 _BLOCK_BYTES, _BLOCK_ROWS = 2**20, 2**14
@@ -99,6 +99,8 @@ class Parquet(ArrowTable):
     def __init__(self, path: Path, version: int) -> None:
         self._parts = _parts(path, version) if path.is_dir() else None
         self._files = [*map(Path, self._parts.files)] if self._parts else [path]
+        if not self._files:
+            raise Flaw("the folder has no Parquet files")
         with self._files[0].open("rb") as file:  # Arrow cannot open a name that is not UTF-8.
             schema = self._parts.schema if self._parts else pq.read_schema(file)
         if any(b"pandas." in b"".join((x.metadata or {}).values()) for x in schema):
@@ -178,7 +180,7 @@ def write(table: Any, file: Any, suffix: str) -> None:
     if suffix == ".parquet":
         return pq.write_table(table, file)
     for place, column in enumerate(table.columns):
-        if re.search("<|binary|view", str(column.type)):
+        if re.search("<|binary|view|duration", str(column.type)):
             text = pa.array([x if x is None else str(x) for x in _objects(column)], pa.string())
             table = table.set_column(place, table.column_names[place], text)
     arrow_csv.write_csv(table, file)
