@@ -10,6 +10,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import torch
 
 from benchmarks.results import Run, column, grid, measure
 from fdiv_torch import policy_loss
@@ -18,6 +19,7 @@ from fdiv_torch.training import evaluate, train
 SEEDS = range(40, 45)
 TASKS: dict[str, dict[str, Any]] = {
     "CartPole-v1": {"steps": 50_000},
+    "Acrobot-v1": {"steps": 25_000},
     "Hopper-v5": {"steps": 250_000},
     "MountainCarContinuous-v0": {"steps": 50_000},
     "Taxi-v4": {"steps": 100_000},
@@ -25,8 +27,8 @@ TASKS: dict[str, dict[str, Any]] = {
     "benchmarks/Dial-v0": {"steps": 20_000},
     "benchmarks/Fine-v0": {"steps": 20_000},
     "benchmarks/Arms-v0": {"steps": 20_000},
-    "Hopper-v5, replay": {"steps": 30_000, "method": "replay"},
-    "Ant-v5, replay": {"steps": 30_000, "method": "replay"},
+    "Hopper-v5, replay": {"steps": 100_000, "method": "replay"},
+    "Ant-v5, replay": {"steps": 100_000, "method": "replay"},
     "Pendulum-v1, replay": {"steps": 3000, "method": "replay"},
     "benchmarks/Stake-v0, replay": {"steps": 15_000, "method": "replay"},
 }
@@ -36,8 +38,8 @@ def unguarded(*given: Any, guard: bool) -> Any:
     return policy_loss(*given)
 
 
-def uncentred(critic: Any, batch: Any) -> Any:
-    return critic.dual.advantages(batch)
+def uncentred(dual: Any, batch: Any) -> Any:
+    return dual.terms(batch)
 
 
 # The task where it should matter, and what switches it off: a setting, or a name in `learning`.
@@ -47,9 +49,12 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
     "σ's floor": ("MountainCarContinuous-v0", {"on_policy.actor._EXPLORING_STEPS": 1}),
     "growing batches": ("Hopper-v5", {"growth": 1}),
     "the loss's guards": ("benchmarks/Lottery-v0", {"on_policy.update.policy_loss": unguarded}),
-    "eventless batches": ("CartPole-v1", {"on_policy.update._is_eventless": lambda batch: False}),
+    "eventless batches": (
+        "CartPole-v1",
+        {"on_policy.update._is_eventless": lambda batch: torch.tensor(False)},
+    ),
     "the critic's own bound": ("CartPole-v1", {"on_policy.critic_network._FITTING_BOUND": 0.2}),
-    "centring v": ("CartPole-v1", {"on_policy.critic_network.NetworkCritic._centred": uncentred}),
+    "centring v": ("Acrobot-v1", {"on_policy.critic_network._centred": uncentred}),
     "shrinking v": (
         "benchmarks/Fine-v0",
         {"on_policy.critic_network._shrink": lambda *given: None},
@@ -58,7 +63,7 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
         "benchmarks/Fine-v0",
         {"on_policy.critic_network._drop_level": lambda *given: None},
     ),
-    "entropy bonus": ("benchmarks/Fine-v0", {"entropy_bonus": 0}),
+    "entropy bonus": ("CartPole-v1", {"entropy_bonus": 0}),
     "a table's bonus": ("Taxi-v4", {"tabular.update._bonus": lambda *given: 0}),
     "a table's mixing": ("benchmarks/Arms-v0", {"tabular.update._MIXING": 0}),
     "more updates at first": ("Pendulum-v1, replay", {"updates_per_step": 0.5}),

@@ -1,6 +1,6 @@
 """`policy_loss` against PPO's clip, in the loop of `examples/own_loop.py`. Nothing else differs.
 
-Each side gets one setting for all tasks: its best of eight, on a seed that is not reported.
+Each side gets one setting for all tasks: its best of those below, on a seed that is not reported.
 """
 
 import sys
@@ -23,7 +23,7 @@ TASKS = {
     "Hopper-v5": (15, 1000),
 }
 SIZES = {"clip": (0.1, 0.2, 0.4, 0.8)} | dict.fromkeys(("-1", "0.5", "2"), (0.03, 0.1, 0.3, 1))
-RATES, EPOCHS, STEPS = (0.003, 0.01), (4, 16), 40_000
+RATES, STEPS = {4: (0.003, 0.01), 16: (0.003,)}, 40_000  # The rates tried, by the number of epochs.
 TUNING_SEEDS, SEEDS = [100], range(1, 6)
 
 
@@ -49,12 +49,12 @@ def overall(runs: list[Run], **case: float) -> float:
 
 
 def compare() -> None:
-    for epochs in EPOCHS:
+    for epochs, rates in RATES.items():
         for side, sizes in SIZES.items():
             fixed = {"epochs": [epochs], "side": [side]}
-            cases = grid(**fixed, size=sizes, lr=RATES, task=TASKS, seed=TUNING_SEEDS)
+            cases = grid(**fixed, size=sizes, lr=rates, task=TASKS, seed=TUNING_SEEDS)
             tried = measure("clip", learn, cases)
-            best = max(grid(size=sizes, lr=RATES), key=lambda case: overall(tried, **case))
+            best = max(grid(size=sizes, lr=rates), key=lambda case: overall(tried, **case))
             chosen = {key: [value] for key, value in best.items()}
             runs = measure("clip", learn, grid(**fixed, **chosen, task=TASKS, seed=SEEDS))
             error = stdev(overall(runs, seed=seed) for seed in SEEDS) / len(SEEDS) ** 0.5

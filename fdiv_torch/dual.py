@@ -200,7 +200,7 @@ class DualLoss(nn.Module):
         """
         if self.td_lambda is None:
             return batch
-        if readable(target := self._returns(batch)):
+        if readable(target := self._returns(batch)) and batch.validate:
             finite("target", target)
         fixed = copy.copy(batch)  # Its other columns have been checked.
         object.__setattr__(fixed, "target", target)

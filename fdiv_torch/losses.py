@@ -24,6 +24,7 @@ Reduction = Literal["mean", "sum", "none"]
 _EXACT_LOG_RATIO = 20.0  # The exact loss follows f as far as this, or until f is near e to this.
 _GUARDED_LOG_RATIO = 3.0  # The same for the guarded loss, which never leaves the range below.
 _LOWEST_LOG_RATIO, _HIGHEST_LOG_RATIO = -2.0, 1.0
+NO_STEP = 1e30  # The η for advantages that are all alike.
 _HUGE = 1e30  # Stands in for an infinity, and leaves room for a sum in float32.
 _STEEPEST = 1e9  # Gradient of the penalty. Adam has to square it.
 
@@ -176,7 +177,7 @@ def _mean_and_eta(
         std = _reduced(_kept(wide - mean, mask).square(), mask, "mean").sqrt()
     std = std.masked_fill(std <= 4 * eps * mean.abs(), math.inf)  # Rounding is no signal.
     eta = std / math.sqrt(2 * positive("bound", bound) * curvature(div))
-    return mean.to(advantage.dtype), eta.clamp(1 / _HUGE, _HUGE).to(advantage.dtype)
+    return mean.to(advantage.dtype), eta.clamp(1 / _HUGE, NO_STEP).to(advantage.dtype)
 
 
 def _like(first: Tensor, name: str, value: Tensor, first_name: str = "log_prob") -> Tensor:

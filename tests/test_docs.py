@@ -35,6 +35,16 @@ def test_the_library_page():
     assert names["report"].converged and names["agent"].policy.argmax() == 2
 
 
+def test_the_page_on_the_losses():
+    names = run_snippets("docs/losses.md")
+    assert names["log_prob"].grad[names["mask"]].all() and names["critic"].value_net.bias.grad != 0
+
+
+def test_the_page_on_tensor_environments(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_snippets("docs/tensor-environments.md")["result"]["mean_return"] > 30
+
+
 def test_the_training_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_snippets("docs/training.md")["result"]["mean_return"] > 50

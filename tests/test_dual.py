@@ -17,8 +17,8 @@ from fdiv_torch import (
     reweight_table,
     solve_dual,
 )
-from fdiv_torch._nn.dual_steps import dual_gradient
-from fdiv_torch._nn.parameters import flatten
+from fdiv_torch._nn.dual_steps import dual_surrogate
+from fdiv_torch._nn.parameters import flatten, gradient
 from tests.oracles import random_mdp, table
 from tests.test_improvement import PlainKL
 
@@ -89,7 +89,7 @@ def test_gradcheck(div, form, step):
 
     assert torch.autograd.gradcheck(loss, values)
     # The solvers descend a cheaper stand-in, which must have the same gradient.
-    cheap = dual_gradient(dual, BATCH, dual.temperature(BATCH), values)
+    cheap = gradient(dual_surrogate(dual, BATCH, dual.temperature(BATCH)), values)
     assert_close(cheap, flatten(torch.autograd.grad(dual(BATCH), values)))
 
 

@@ -7,6 +7,7 @@ from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.envs.copies import Copies
 from fdiv_torch.envs.making import Recipe
 from fdiv_torch.envs.protocol import View
+from fdiv_torch.training.acting import Acting
 from fdiv_torch.training.rollout import Collector
 from tests.toys import Counter
 
@@ -19,7 +20,7 @@ def collect(restarts=False, **options):
     copies = Copies(
         Recipe(Counter, {"length": 2}), View(policy.spaces), 0, range(2), Counter(**options)
     )
-    collector = Collector(copies, 2, policy, np.random.default_rng(0), restarts, 0, [])
+    collector = Collector(copies, 2, Acting(policy), np.random.default_rng(0), restarts, 0, [])
     return collector.collect(12, lambda steps: None)
 
 

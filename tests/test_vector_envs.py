@@ -24,6 +24,7 @@ from fdiv_torch.envs.vector import Vector
 from fdiv_torch.envs.wrappers import restore
 from fdiv_torch.records.files import read_csv
 from fdiv_torch.training import RunError, evaluate, load_policy, train
+from fdiv_torch.training.acting import Acting
 from fdiv_torch.training.rollout import Collector
 from tests.guess import GUESS, LEARNS, TINY, Anything, Guess, run, stored
 from tests.toys import Counter
@@ -40,7 +41,9 @@ def test_no_reset_becomes_a_row_and_ends_keep_their_last_observation(mode, resta
     envs = SyncVectorEnv(makers, copy=False, autoreset_mode=mode)
     policy = Policy(Counter.observation_space, Counter.action_space, Config(model="mlp"))
     rng = np.random.default_rng(0)
-    collector = Collector(Vector(envs, View(policy.spaces)), 2, policy, rng, restarts, 0, [])
+    collector = Collector(
+        Vector(envs, View(policy.spaces)), 2, Acting(policy), rng, restarts, 0, []
+    )
     for _ in range(3):
         batch, *_, episodes = collector.collect(13, lambda steps: None)
         going = batch.next_obs[:, 1] > 0

@@ -27,7 +27,8 @@ class ClippedAdam(nn.Module):
 
     def __init__(self, moved: list[nn.Parameter], lr: float, clip: float = math.inf) -> None:
         super().__init__()
-        self.moved, self.lr, self._clip = moved, lr, clip
+        self.moved, self._clip = moved, clip
+        self.lr: Any = lr  # A number, or a tensor that stays on its device.
         self._sizes = [p.numel() for p in moved]
         self.register_buffer("mean", torch.zeros_like(flatten(moved)))
         self.register_buffer("square", self.mean.clone())
@@ -38,7 +39,9 @@ class ClippedAdam(nn.Module):
         if self._clip < math.inf and (norm := float(grad.abs().sum())) > self._clip:
             grad = grad * (self._clip / norm)
         move, moments = torch.zeros_like(grad), ([self.mean], [self.square])
-        torch_adam([move], [grad], *moments, [], [self.steps], lr=self.lr, **_SETTINGS)
-        for p, part in zip(self.moved, move.split_with_sizes(self._sizes), strict=True):
-            p.add_(part if p.ndim == 1 else part.view_as(p))
+        torch_adam([move], [grad], *moments, [], [self.steps], lr=1.0, **_SETTINGS)
+        move *= self.lr
+        parts = zip(self.moved, move.split_with_sizes(self._sizes), strict=True)
+        moves = [part if p.ndim == 1 else part.view_as(p) for p, part in parts]
+        torch._foreach_add_([*self.moved], moves)
         torch.clear_autocast_cache()  # It holds half-precision copies of the old parameters.

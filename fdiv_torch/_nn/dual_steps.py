@@ -1,23 +1,21 @@
 """What an optimiser needs of a `DualLoss`, beside its value."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from fdiv_torch._math.pairs import counted
 from fdiv_torch._math.trees import Obs
 from fdiv_torch._math.values import state_values
-from fdiv_torch._nn.parameters import assign, flatten, gradient, is_table, trained
+from fdiv_torch._nn.parameters import assign, flatten, is_table, trained
 from fdiv_torch.dual import DualLoss, dual_loss
 from fdiv_torch.transitions import Transitions
 
 
-def dual_gradient(
-    dual: DualLoss, batch: Transitions, eta: Tensor | float, parameters: list[nn.Parameter]
-) -> Tensor:
-    """The gradient of `dual(batch, eta)`, without the cost of its value: f*' is the weight."""
+def dual_surrogate(dual: DualLoss, batch: Transitions, eta: Tensor | float) -> Tensor:
+    """It has the gradient of `dual(batch, eta)` without the cost of its value, as f*' is w."""
     advantage, source = dual.terms(batch)
     weight = dual.conjugate.weight(counted(advantage.detach(), batch.pairs.mass) / eta)
-    return gradient(batch.pairs.expect(weight * advantage) + source, parameters)
+    return batch.pairs.expect(weight * advantage) + source
 
 
 def value_at_best_eta(dual: DualLoss, advantage: Tensor, batch: Transitions) -> tuple[float, float]:

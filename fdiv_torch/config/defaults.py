@@ -12,6 +12,7 @@ from fdiv_torch.config.hyperparameters import (
     PICTURES,
     REPLAY,
     TABLE,
+    Settings,
 )
 from fdiv_torch.config.settings import LOG_KEYS, Config, is_offline
 from fdiv_torch.errors import RunError
@@ -29,6 +30,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 }
 _TABLE_COPIES = 20  # Counts need no long trajectories, and more copies share the cost of acting.
 _LEAST_STEPS = 8  # Of each copy in a batch, by default.
+_STEPS_OF_MANY = 16  # The same, where two networks learn from many copies.
 _OFFLINE = "updates", *LOG_KEYS
 _ONLINE = "steps", "workers", "info_keys", *ON_POLICY
 
@@ -55,6 +57,8 @@ def resolve(
     if not logged:
         usual = defaults.get("iteration_steps", Config.model_fields["iteration_steps"].default)
         defaults["iteration_steps"] = max(usual, _LEAST_STEPS * (defaults | given)["num_envs"])
+    if model == "mlp" and not (logged or replay or paper or pictures or "iteration_steps" in given):
+        defaults |= _for_copies((defaults | given)["num_envs"])
     try:
         config = Config.completed(given, defaults)
     except ValueError as error:
@@ -66,15 +70,12 @@ def resolve(
             else "needs data, and no replay"
         )
         raise RunError(f"{misplaced[0]} {remedy}: leave it out of the flags and the config")
-    if config.memory and (config.data or config.method != "default" or model != "mlp"):
-        other = (
-            "data"
-            if config.data
-            else f"model {model}"
-            if model != "mlp"
-            else f"method {config.method}"
+    for key in ("memory", "compile", "policy_keys"):
+        other = beyond_the_default_learner(config) or (
+            key != "memory" and config.memory and "memory"
         )
-        raise RunError(f"memory does not work with {other}: leave one of them out")
+        if getattr(config, key) and other:
+            raise RunError(f"{key} does not work with {other}: leave one of them out")
     if not replay and (misplaced := config.changed(*BUFFER)):
         raise RunError(f"{misplaced[0]} needs method replay")
     if replay and (model != "mlp" or config.gamma == 1):
@@ -90,3 +91,26 @@ def resolve(
     if config.iteration_steps < config.num_envs:
         raise RunError(f"iteration_steps must be at least num_envs: raise it to {config.num_envs}")
     return config
+
+
+def _for_copies(copies: int) -> dict[str, Any]:
+    """A larger batch has less noise, so it earns more and larger minibatches, and a longer step."""
+    usual = Settings()
+    if (scale := _STEPS_OF_MANY * copies / usual.iteration_steps) <= 1:
+        return {}
+    return {
+        "iteration_steps": _STEPS_OF_MANY * copies,
+        "minibatch": 64 * round(usual.minibatch * scale**0.5 / 64),
+        "critic_steps": round(usual.critic_steps * scale**0.2),
+        "policy_steps": round(usual.policy_steps * scale**0.2),
+        "bound": round(usual.bound * min(scale**0.5, 4), 2),
+    }
+
+
+def beyond_the_default_learner(config: Config) -> str:
+    """The setting that asks for something other than two networks on their own batches, if any."""
+    if config.data:
+        return "data"
+    if config.model != "mlp":
+        return f"model {config.model}"
+    return "" if config.method == "default" else f"method {config.method}"

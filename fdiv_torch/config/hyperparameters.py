@@ -70,6 +70,8 @@ class Settings(BaseModel):
     """Their first learning rate."""
     entropy_bonus: Annotated[Real, Field(ge=0)] = 0.003
     """Keeps a policy network from becoming deterministic too soon."""
+    compile: bool = False
+    """Compile a policy network's acting and gradient steps, with torch.compile."""
 
     replay_size: Annotated[Whole, Field(ge=16)] | None = None
     """Rows in the buffer. By default a million, or what fits in a quarter of the memory."""
@@ -116,7 +118,7 @@ ON_POLICY: tuple[str, ...] = (
     "solver",
     "unsampled",
 )
-ON_POLICY += ("critic_steps", "policy_steps", "entropy_bonus")
+ON_POLICY += ("critic_steps", "policy_steps", "entropy_bonus", "compile")
 NOT_FOR_REPLAY: tuple[str, ...] = (
     "td_lambda",
     "growth",
@@ -125,7 +127,7 @@ NOT_FOR_REPLAY: tuple[str, ...] = (
     "eta_decay",
     "eta_floor",
 )
-NOT_FOR_REPLAY += ("critic_steps", "policy_steps", "entropy_bonus")
+NOT_FOR_REPLAY += ("critic_steps", "policy_steps", "entropy_bonus", "compile")
 BUFFER = "replay_size", "updates_per_step"
 POLICY_NETWORK = "policy_steps", "policy_lr", "entropy_bonus"
 VALUE_NETWORK = "critic_steps", "critic_lr"

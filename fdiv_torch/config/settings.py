@@ -67,9 +67,9 @@ class Config(Settings):
     divergence: Literal["alpha", "jensen_shannon", "custom"] = "alpha"
     """alpha or jensen_shannon. custom marks one passed from Python."""
     alpha: Real = 0.5
-    """Which α-divergence: 1 is KL, 0 reverse KL, 0.5 Hellinger, 2 Pearson."""
+    """Which α-divergence: 1 is KL(new ‖ old), 0 is KL(old ‖ new), 0.5 Hellinger, 2 Pearson."""
 
-    num_envs: Annotated[Count, Field(le=4096)] = 8
+    num_envs: Annotated[Count, Field(le=65_536)] = 8
     """Copies of the environment that are stepped together."""
     workers: Annotated[Count, Field(le=4096)] = 1
     """Processes that step the copies. The results do not depend on it."""
@@ -123,6 +123,8 @@ class Config(Settings):
 
     encoder: Annotated[str, Field(pattern=r"^(auto|flat|custom|[\w.]+[:.][\w.]+)$")] = "auto"
     """module:function that makes your own. auto convolves pictures, and flat does not."""
+    policy_keys: Names = ()
+    """The keys of a Dict observation that the policy sees. The value function sees all."""
     hidden: Annotated[tuple[Annotated[Count, Field(le=4096)], ...], Field(max_length=16)] = (64, 64)
     """Widths of the hidden layers; as a flag, 64,64."""
     activation: Literal["auto", "tanh", "relu", "silu"] = "auto"

@@ -33,7 +33,7 @@ def adapted(state: dict[str, Any], task: Env | Log, clipped: bool = False) -> di
     """
     if not is_offline(state["config"]):
         assert not isinstance(task, Log)
-        require_same(task, state["spaces"])
+        require_same(task, state["spaces"], state["config"].get("policy_keys", ()))
         return state
     seen, taken = map(rebuild, state["spaces"])
     observations = _ordered_like(seen, task.observation_space)

@@ -10,7 +10,7 @@ from fdiv_torch.config.literals import unpack
 from fdiv_torch.config.settings import Config, checked
 from fdiv_torch.data.reading import Source
 from fdiv_torch.deploy.adapt_spaces import adapted
-from fdiv_torch.deploy.episodes import MAX_STEPS, play
+from fdiv_torch.deploy.episodes import MAX_STEPS, play, play_together
 from fdiv_torch.deploy.estimation import judge
 from fdiv_torch.deploy.loading import Folder, from_state
 from fdiv_torch.deploy.networks import EncoderFactory, find_encoder
@@ -19,6 +19,7 @@ from fdiv_torch.envs.checked import CheckedEnv
 from fdiv_torch.envs.copies import make_copy
 from fdiv_torch.envs.making import EnvFactory, Recipe
 from fdiv_torch.envs.protocol import View
+from fdiv_torch.envs.tensors import Simulator
 from fdiv_torch.envs.wrappers import restore
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
@@ -82,6 +83,12 @@ def evaluate(
         with checkpoint.unpacking(path):
             state = adapted(state, world, clipped=True)
         policy, _, statistics = from_state(path, state, encoder, imports=True)
+        if isinstance(world, Simulator):
+            if film:
+                raise RunError("video does not work with a tensor environment")
+            return play_together(
+                policy.to(world.device), world, episodes, seed, deterministic, max_steps
+            )
         played = CheckedEnv(world, View(policy.spaces))
         restore(world, statistics, frozen=True)
         watch = partial(film.shoot, world) if film else lambda: None

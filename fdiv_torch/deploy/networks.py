@@ -62,11 +62,6 @@ def make_policy(
     """A new policy, which is uniform or centred."""
     if config.model == "table":
         return TablePolicy(observations.size, actions.choices[0])
-    normalizer = None
-    if observations.form != "nested" and observations.size:
-        normalizer = Normalizer(
-            observations.size, VECTOR if observations.pictures else None
-        ).double()
     with GlobalStream(config.seed):
         encoder, inputs = _with_memory(*make_encoder(observations, factory), config.memory)
         policy = NetworkPolicy(
@@ -76,7 +71,7 @@ def make_policy(
             config.hidden,
             activation="tanh" if config.activation == "auto" else config.activation,
             encoder=encoder,
-            normalizer=normalizer,
+            normalizer=make_normalizer(observations),
             squashed=config.method == "replay" and not actions.choices,
         )
     policy.layers.float()
@@ -85,6 +80,13 @@ def make_policy(
         first = math.log(_FIRST_NOISE / math.sqrt(actions.reals))
         policy.log_std.data = torch.full((actions.reals,), first, dtype=torch.float32)
     return policy
+
+
+def make_normalizer(observations: Observations) -> Normalizer | None:
+    """For the numbers in an observation, unless the user's encoder takes them as they are."""
+    if observations.form == "nested" or not observations.size:
+        return None
+    return Normalizer(observations.size, VECTOR if observations.pictures else None).double()
 
 
 def make_value(

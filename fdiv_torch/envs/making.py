@@ -3,7 +3,6 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,10 +13,11 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
 
 from fdiv_torch._imports import imported, parse_call
+from fdiv_torch.envs.tensors import Simulator, device_of, has_copies
 from fdiv_torch.envs.vector import FirstOfVector
 from fdiv_torch.errors import RunError, cause
 
-EnvFactory = Callable[..., gym.Env | VectorEnv] | VectorEnv
+EnvFactory = Any  # A vector or a tensor environment, or a function that makes any environment.
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Recipe:
     """How to make the environment of a run, in this process or another.
 
     Attributes:
-        source: a Gymnasium id, `module:Id`, a factory, or a vector environment.
+        source: a Gymnasium id, `module:Id`, a factory, or a vector or a tensor environment.
         kwargs: its arguments. Each environment gets a copy of its own.
         wrappers: calls such as "gymnasium.wrappers:FrameStackObservation(4)", innermost first.
     """
@@ -58,13 +58,17 @@ class Recipe:
             kwargs["render_mode"] = "rgb_array"
         elif not window and kwargs.get("render_mode") == "human":
             kwargs["render_mode"] = None
-        env: gym.Env | VectorEnv
+        env: Any
         if isinstance(source, str):
             if self.spec is not None:
                 gym.registry.setdefault(source, self.spec)
             env = _from_id(source, kwargs)
         else:
             env = _from_factory(source, kwargs)
+        if has_copies(env) and (device := device_of(env)) is not None:
+            return self._unwrapped(Simulator(env, device, owned=env is not source))
+        if not isinstance(env, gym.Env | VectorEnv):
+            raise RunError(f"{type(env).__name__} gives no tensors, so it must be a VectorEnv")
         if id(env.unwrapped) in self._made:
             raise RunError(
                 "env must make a new environment each time that it is called; for a simulator "
@@ -72,11 +76,7 @@ class Recipe:
             )
         self._made[id(env.unwrapped)] = env.unwrapped
         if isinstance(env, VectorEnv):
-            first = FirstOfVector(env, owned=env is not source)
-            if self.wrappers:
-                first.close()
-                raise RunError("wrappers cannot go around a vector environment: wrap it in env")
-            return first
+            return self._unwrapped(FirstOfVector(env, owned=env is not source))
         with suppress(AttributeError):  # For a factory that does not pass the mode on.
             if filmed:
                 env.unwrapped.render_mode = "rgb_array"
@@ -86,6 +86,12 @@ class Recipe:
             env = _wrapped(env, call)
         return env
 
+    def _unwrapped(self, copies: gym.Env) -> gym.Env:
+        if self.wrappers:
+            copies.close()
+            raise RunError("wrappers cannot go around a vector environment: wrap it in env")
+        return copies
+
 
 def _takes(factory: Any, /, **kwargs: Any) -> bool:
     with suppress(TypeError, ValueError):
@@ -94,21 +100,26 @@ def _takes(factory: Any, /, **kwargs: Any) -> bool:
     return False
 
 
-def _from_factory(factory: Any, kwargs: dict[str, Any]) -> gym.Env | VectorEnv:
-    if isinstance(factory, VectorEnv) and kwargs:
+def _from_factory(factory: Any, kwargs: dict[str, Any]) -> Any:
+    made = isinstance(factory, VectorEnv) or has_copies(factory)
+    if made and kwargs:
         raise RunError("env_kwargs cannot reach a vector environment that is made already")
     try:
-        env = factory(**kwargs) if callable(factory) else factory
+        env = factory(**kwargs) if callable(factory) and not made else factory
     except TypeError as error:
         if not kwargs or _takes(factory, **kwargs):
             raise
         raise RunError(f"env does not take env_kwargs {kwargs!r:.200}: {error}") from error
-    if not (isinstance(env, VectorEnv) or (callable(factory) and isinstance(env, gym.Env))):
+    if not (
+        isinstance(env, VectorEnv)
+        or has_copies(env)
+        or (callable(factory) and isinstance(env, gym.Env))
+    ):
         old = any(kind.__module__ == "gym.core" for kind in type(env).__mro__)
         remedy = "; for the old Gym API, wrap it in shimmy.GymV21CompatibilityV0" if old else ""
         raise RunError(
-            "env must be an id, a gymnasium.vector.VectorEnv, or a function that makes a "
-            f"gymnasium.Env or a VectorEnv, not {env!r:.80}{remedy}"
+            "env must be an id, a gymnasium.vector.VectorEnv, a tensor environment, or a function "
+            f"that makes one of those or a gymnasium.Env, not {env!r:.80}{remedy}"
         )
     return env
 

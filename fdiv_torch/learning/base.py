@@ -1,11 +1,14 @@
 """What the learners share."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.checks import readable, widest, working_dtype
 from fdiv_torch._math.outliers import FAR, bulk_size
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import AlphaDivergence, FDivergence
@@ -13,8 +16,12 @@ from fdiv_torch.learning.migration import rename_released_keys
 from fdiv_torch.transitions import Transitions
 
 Metrics = dict[str, float]
+TensorMetrics = dict[str, Tensor | float]  # Still on their device.
 
-_GROWTH_STEPS = 25_000  # From here on a batch grows with the rows seen.
+VALUE_OVERFLOW = "the value function overflowed: scale the rewards down, or lower critic_lr"
+POLICY_OVERFLOW = "the policy network overflowed: lower policy_lr, or the size of the step"
+
+_GROWTH_BATCHES = 50  # After this many of the first size, a batch grows with the rows seen.
 
 
 class BaseLearner(nn.Module):
@@ -35,7 +42,8 @@ class BaseLearner(nn.Module):
     @property
     def growth(self) -> float:
         """How many times larger than `iteration_steps` a batch should be by now."""
-        return min(max(int(self.seen) / _GROWTH_STEPS, 1.0), self.settings.growth)
+        batches = int(self.seen) / self.settings.iteration_steps
+        return min(max(batches / _GROWTH_BATCHES, 1.0), self.settings.growth)
 
     pace = growth  # Its released name.
 
@@ -49,22 +57,24 @@ class BaseLearner(nn.Module):
         if changed := self.settings.changed(*keys):
             warnings.warn(f"{', '.join(changed)} will be ignored, as {reason}", stacklevel=3)
 
-    def _clip_rewards(self, batch: Transitions) -> Transitions:
-        """The batch with unheard-of rewards cut down. One that recurs soon passes whole."""
-        reward = clip_outliers(batch.reward, float(self.largest_reward))
-        self.largest_reward.clamp_(min=min(float(reward.abs().max()), 1e38))
-        return batch if reward is batch.reward else replace(batch, reward=reward)
+    @contextmanager
+    def _clipped(self, batch: Transitions) -> Iterator[Transitions]:
+        """The batch without rewards far beyond both their bulk and the largest before.
 
-
-def clip_outliers(reward: Tensor, largest: float) -> Tensor:
-    """Cut, with a warning, the rewards far beyond both their bulk and the `largest` before."""
-    most = float(reward.abs().max())
-    if most <= FAR * largest or most <= (limit := FAR * float(bulk_size(reward.double(), FAR))):
-        return reward
-    limit = max(limit, FAR * largest)
-    warnings.warn(
-        f"a reward of size {most:.4g} is over {FAR:.0f} times those so far, and counts as "
-        f"{limit:.4g}, in case it is a glitch. If it comes again, it counts for more",
-        stacklevel=4,
-    )
-    return reward.clamp(-limit, limit)
+        One that recurs soon passes whole. The warning waits until the update is done.
+        """
+        largest, reward = self.largest_reward, widest(batch.reward)
+        most, limit = reward.abs().max(), FAR * widest(largest)
+        if not readable(most) or most > limit:
+            limit = (FAR * bulk_size(reward, FAR)).maximum(limit)
+            reward = reward.clamp(-limit, limit).to(working_dtype(batch.reward))
+        else:
+            reward = batch.reward
+        largest.copy_(most.minimum(limit).maximum(largest).clamp(max=1e38))
+        yield replace(batch, reward=reward, validate=False)
+        if most > limit:
+            warnings.warn(
+                f"a reward of size {most:.4g} is over {FAR:.0f} times those so far, and counts as "
+                f"{limit:.4g}, in case it is a glitch. If it comes again, it counts for more",
+                stacklevel=5,
+            )

@@ -1,22 +1,31 @@
 """The public face of the algorithms that learn from a policy's own batches."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.checks import NotFiniteError, widest
 from fdiv_torch._nn.parameters import is_table
 from fdiv_torch.config.hyperparameters import BUFFER, PAPER, POLICY_NETWORK, VALUE_NETWORK, Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
-from fdiv_torch.learning.base import BaseLearner, Metrics
+from fdiv_torch.errors import RunError
+from fdiv_torch.learning.base import (
+    POLICY_OVERFLOW,
+    VALUE_OVERFLOW,
+    BaseLearner,
+    Metrics,
+    TensorMetrics,
+)
 from fdiv_torch.learning.on_policy.actor import Actor
 from fdiv_torch.learning.on_policy.critic import Critic
 from fdiv_torch.learning.on_policy.critic_linear import LinearCritic
 from fdiv_torch.learning.on_policy.critic_network import NetworkCritic
-from fdiv_torch.learning.on_policy.memory import Memory, NoMemory
+from fdiv_torch.learning.on_policy.memory import Memory, NoMemory, Privileged, PrivilegedValue
 from fdiv_torch.learning.on_policy.update import OnPolicy
-from fdiv_torch.learning.tabular.paper import PaperNetwork, PaperTable
+from fdiv_torch.learning.tabular.paper import PaperTable
 from fdiv_torch.models import LinearValue, NetworkPolicy, Normalizer, TablePolicy
 from fdiv_torch.models.recurrent import Recurrent
 from fdiv_torch.transitions import Transitions
@@ -44,7 +53,7 @@ class Learner(BaseLearner):
     """
 
     lr_factor = 1.0
-    algorithm: OnPolicy | PaperNetwork | PaperTable
+    algorithm: OnPolicy | PaperTable
 
     def __init__(
         self,
@@ -68,6 +77,8 @@ class Learner(BaseLearner):
         self.policy, self.normalizer = policy, normalizer
         recurrent = [part for part in value_net.modules() if isinstance(part, Recurrent)]
         memory = Memory(*recurrent) if recurrent else NoMemory()
+        if isinstance(value_net, PrivilegedValue):
+            memory, value_net = Privileged(value_net.normalizer), value_net.net
         critic: Critic
         if isinstance(value_net, LinearValue) or is_table(value_net):
             critic = LinearCritic(value_net, self.div, self.settings)
@@ -81,8 +92,9 @@ class Learner(BaseLearner):
         else:
             self._warn_of_unused("the policy is no table", "unsampled")
             actor = Actor(policy, normalizer, memory, self.div, self.settings)
-            self.algorithm = (PaperNetwork if paper else OnPolicy)(actor, critic, self.settings)
+            self.algorithm = OnPolicy(actor, critic, self.settings)
         self._warn_of_unused("this learner has no replay buffer", *BUFFER)
+        self.to(self.dual.eta.device)
 
     @property
     def dual(self) -> DualLoss:
@@ -106,8 +118,23 @@ class Learner(BaseLearner):
         if batch.weight is not None:
             raise ValueError("batch must be the policy's own samples, with no weight")
         masks = () if mask is None else (torch.as_tensor(mask, device=batch.reward.device) != 0,)
-        metrics = self.algorithm.update(
-            self._clip_rewards(batch), masks, self.lr_factor / self.growth, generator
-        )
+        with self._clipped(batch) as batch:
+            try:
+                found = self.algorithm.update(batch, masks, self.lr_factor / self.growth, generator)
+            except NotFiniteError:  # On a CPU the losses look for themselves.
+                raise RunError(VALUE_OVERFLOW) from None
+            metrics = _read(found)
+        self.algorithm.critic.check(metrics)
+        if math.isnan(metrics.get("policy_divergence", 0)):
+            raise RunError(POLICY_OVERFLOW)
+        if math.isnan(metrics["explained_variance"]):
+            del metrics["explained_variance"]
         self.seen += len(batch)
         return metrics
+
+
+def _read(metrics: TensorMetrics) -> Metrics:
+    """All in one transfer, as each would wait for the device."""
+    tensors = {key: widest(value) for key, value in metrics.items() if isinstance(value, Tensor)}
+    read = dict(zip(tensors, torch.stack([*tensors.values()]).tolist(), strict=True))
+    return {key: read.get(key, value) for key, value in metrics.items()}

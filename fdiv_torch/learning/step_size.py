@@ -1,14 +1,14 @@
-"""How far an update goes: the temperature η, and the divergence that results."""
+"""How far an update goes: the temperature η."""
 
 import math
 
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.checks import widest
 from fdiv_torch._math.outliers import FAR
 from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.divergences import FDivergence, curvature, slope_at
-from fdiv_torch.losses import policy_loss
+from fdiv_torch.divergences import FDivergence, curvature
 
 _FADE = 0.9  # Of the peak, at each update.
 
@@ -16,12 +16,6 @@ _FADE = 0.9  # Of the peak, at each update.
 def eta_for_spread(spread: float, bound: float, div: FDivergence) -> float:
     """`eta_for_bound`, for advantages whose standard deviation is known."""
     return spread / math.sqrt(2 * bound * curvature(div))
-
-
-def sampled_divergence(log_prob: Tensor, old_log_prob: Tensor, div: FDivergence) -> float:
-    """D_f(new ‖ old), from actions that the old policy chose."""
-    tangent = torch.full_like(old_log_prob, slope_at(div, 1.0))  # Taken off f, for less noise.
-    return float(policy_loss(log_prob, old_log_prob, tangent, div, 1.0)) + float(tangent[0])
 
 
 class Temperature(nn.Module):
@@ -37,17 +31,29 @@ class Temperature(nn.Module):
         self.register_buffer("peak", torch.tensor(0.0))
 
     @property
-    def given(self) -> float | None:
-        """This update's η, or None under a bound."""
+    def decayed(self) -> Tensor:
+        """The given η, at this update."""
         s = self._settings
-        return s.eta and s.eta * max(s.eta_decay ** int(self.updates), s.eta_floor, 1e-12)
+        assert s.eta is not None
+        return s.eta * (s.eta_decay ** widest(self.updates)).clamp(min=max(s.eta_floor, 1e-12))
+
+    @property
+    def given(self) -> float | None:
+        """The same as a number, or None under a bound."""
+        return self._settings.eta and float(self.decayed)
 
     def floored(self, eta: float) -> float:
         """The η to use where the bound asks for `eta`."""
         return max(eta, self._settings.eta_floor * float(self.peak))
 
-    def advance(self, eta: float, reward: Tensor) -> None:
+    def choose(self, eta: Tensor) -> Tensor:
+        """`given`, or else `floored`, without reading a value."""
+        s = self._settings
+        return self.decayed if s.eta else eta.maximum(s.eta_floor * self.peak)
+
+    def advance(self, eta: Tensor | float, reward: Tensor) -> None:
         """End an update that used `eta`. A peak far beyond the batch's `reward` is forgotten."""
-        far = FAR * float(reward.abs().max()) or math.inf
+        far = FAR * reward.abs().max().to(self.peak)
+        faded = (_FADE * self.peak).minimum(far.where(far > 0, math.inf))
         self.updates += 1
-        self.peak.fill_(min(max(eta, min(_FADE * float(self.peak), far)), 1e38))
+        self.peak.copy_(widest(faded).clamp(min=eta).clamp(max=1e38))

@@ -14,6 +14,9 @@ _DROPPED = -1e6  # Should a table have dropped every legal action, this floor le
 _FORBIDDEN = -1e9
 _HALF_LOG_TAU = math.log(math.tau) / 2
 
+# NumPy's draws cost less for a few rows, and PyTorch's are made on its device.
+Stream = np.random.Generator | torch.Generator | None
+
 
 class Categorical:
     """One choice from (N, n) logits, or K choices from (N, K, n). `mask` is true where legal."""
@@ -34,8 +37,11 @@ class Categorical:
         """(N,) or (N, K) indices."""
         return self.logits.argmax(-1)
 
-    def sample(self, rng: np.random.Generator | None = None) -> Tensor:
+    def sample(self, rng: Stream = None) -> Tensor:
         """Shaped as `mode`. Without `rng`, draws follow `torch.manual_seed`."""
+        if isinstance(rng, torch.Generator):
+            waits = torch.empty_like(self.logits).exponential_(generator=rng)
+            return (self.logits - waits.clamp(min=1e-30).log()).argmax(-1)
         noise = _stream(rng).gumbel(size=self.logits.shape)
         return (self.logits + torch.from_numpy(noise).to(self.logits)).argmax(-1)
 
@@ -53,8 +59,11 @@ class Gaussian:
     def __init__(self, mean: Tensor, log_std: Tensor) -> None:
         self.mode, self.log_std = mean, log_std
 
-    def sample(self, rng: np.random.Generator | None = None) -> Tensor:
-        noise = torch.from_numpy(_stream(rng).standard_normal(self.mode.shape)).to(self.log_std)
+    def sample(self, rng: Stream = None) -> Tensor:
+        if isinstance(rng, torch.Generator):
+            noise = torch.empty_like(self.mode).normal_(generator=rng)
+        else:
+            noise = torch.from_numpy(_stream(rng).standard_normal(self.mode.shape)).to(self.log_std)
         return self.mode.addcmul(self.log_std.exp(), noise).detach()
 
     def log_prob(self, action: Tensor) -> Tensor:
@@ -79,7 +88,7 @@ class SquashedGaussian:
     def mode(self) -> Tensor:
         return self.mean.tanh()
 
-    def sample(self, rng: np.random.Generator | None = None) -> Tensor:
+    def sample(self, rng: Stream = None) -> Tensor:
         rng, shape = _stream(rng), self.mean.shape
         noise = torch.from_numpy(rng.standard_normal(shape)).to(self.mean)
         action = self.mean.addcmul(self.log_std.exp(), noise).tanh().detach()
@@ -120,7 +129,7 @@ class Joint:
     def mode(self) -> Tensor:
         return torch.cat([part.mode.float() for part in self.parts], 1)
 
-    def sample(self, rng: np.random.Generator | None = None) -> Tensor:
+    def sample(self, rng: Stream = None) -> Tensor:
         return torch.cat([part.sample(rng).float() for part in self.parts], 1)
 
     def log_prob(self, action: Tensor) -> Tensor:
@@ -134,5 +143,6 @@ class Joint:
 Distribution = Categorical | Gaussian | SquashedGaussian | Joint
 
 
-def _stream(rng: np.random.Generator | None) -> np.random.Generator:
+def _stream(rng: Stream) -> np.random.Generator:
+    assert not isinstance(rng, torch.Generator)
     return rng or np.random.default_rng(int(torch.randint(2**62, ())))

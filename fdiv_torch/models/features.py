@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.checks import readable
 from fdiv_torch._math.outliers import FAR, bulk_size
 from fdiv_torch._math.trees import Obs
 
@@ -84,14 +85,14 @@ class Normalizer(nn.Module):
         """Add (N, size) rows to the running mean and standard deviation, but for outliers."""
         rows = self._ranked(obs).to(self.mean.dtype)
         young = self.count <= _YOUNG * len(rows)
-        if young or ((rows - self.mean).abs() > _CLIP * self.std).any():
-            rows = self._without_outliers(rows, bool(young))
+        if not readable(rows) or young or ((rows - self.mean).abs() > _CLIP * self.std).any():
+            rows = self._without_outliers(rows, young)
         self.count += len(rows)
-        new = len(rows) / int(self.count)
+        new = len(rows) / self.count.to(rows.dtype)
         std, mean = torch.std_mean(rows, 0, correction=0)
         shift = mean - self.mean
-        within = torch.hypot((1 - new) ** 0.5 * self.std, new**0.5 * std)
-        self.std.copy_(torch.hypot(within, (new * (1 - new)) ** 0.5 * shift))
+        within = torch.hypot((1 - new).sqrt() * self.std, new.sqrt() * std)
+        self.std.copy_(torch.hypot(within, (new * (1 - new)).sqrt() * shift))
         self.mean += new * shift
 
     @torch.no_grad()
@@ -124,22 +125,19 @@ class Normalizer(nn.Module):
             setattr(self, name, None if stored is None else stored.to(self.mean.device).clone())
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _without_outliers(self, rows: Tensor, young: bool) -> Tensor:
+    def _without_outliers(self, rows: Tensor, young: Tensor) -> Tensor:
         """The rule of `_math.outliers`, column by column."""
-        median = rows.median(0).values
-        reach = bulk_size(rows - median, _CLIP)
-        inside = (rows - median).abs() <= reach
-        if self.count:
-            inside |= (rows - self.mean).abs() <= _CLIP * self.std
+        median, first = rows.median(0).values, self.count == 0
+        inside = (rows - median).abs() <= bulk_size(rows - median, _CLIP)
+        inside |= ~first & ((rows - self.mean).abs() <= _CLIP * self.std)
         rows = rows.where(inside, median)
-        if young:
-            std, mean = torch.std_mean(rows, 0, correction=0)
-            far = torch.hypot(self.std, mean - self.mean) > FAR * std
-            anew = (far & (std > 0)) | (self.count == 0)
-            self.mean.copy_(mean.where(anew, self.mean))
-            self.std.copy_(std.where(anew, self.std))
+        std, mean = torch.std_mean(rows, 0, correction=0)
+        far = torch.hypot(self.std, mean - self.mean) > FAR * std
+        anew = (young & far & (std > 0)) | first
+        self.mean.copy_(mean.where(anew, self.mean))
+        self.std.copy_(std.where(anew, self.std))
         # Where the whole batch has moved, the statistics follow step by step.
-        reach = _CLIP * self.std.where(self.std > 0, math.inf if young else 1)
+        reach = _CLIP * self.std.where(self.std > 0, torch.where(young, math.inf, 1))
         return rows.clamp(self.mean - reach, self.mean + reach)
 
 

@@ -13,7 +13,7 @@ class Recurrent(nn.Module):
     """h = (1 - z)·h_before + z·c, where the gate z and the candidate c see only the observation.
 
     So a whole sequence takes a parallel scan of log T steps, not a loop of T. The features are the
-    observation's, h, and the news c - h_before. That is magnified by fixed gains of many sizes, as
+    observation's, h, and the change c - h_before, magnified by fixed gains of many sizes, as
     a velocity is a tiny difference between two observations.
 
     Attributes:

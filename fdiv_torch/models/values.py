@@ -1,12 +1,13 @@
 """Value functions for `DualLoss`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.checks import working_dtype
+from fdiv_torch._math.checks import widest, working_dtype
 from fdiv_torch._math.trees import Obs
 from fdiv_torch.models._mlp import Activation, mlp
 
@@ -53,12 +54,28 @@ class ScaledValue(nn.Module):
         """
         if not scale > 0:
             raise ValueError(f"scale must be positive, got {scale}")
+        self._rescale(self.shift.new_full((), shift), self.scale.new_full((), scale))
+
+    @torch.no_grad()
+    def follow(self, target: Tensor) -> None:
+        """`rescale` to the units of some targets, whatever the size of the rewards."""
+        self._rescale(*units_of(target, self.shift, self.scale))
+
+    def _rescale(self, shift: Tensor, scale: Tensor) -> None:
         last: Any = [*self.layers.modules()][-1]
         if isinstance(last, nn.Linear) and last.bias is not None and last.out_features == 1:
             last.weight.mul_(self.scale / scale)
             last.bias.copy_((self.scale * last.bias + self.shift - shift) / scale)
-        self.shift.fill_(shift)
-        self.scale.fill_(scale)
+        self.shift.copy_(shift)
+        self.scale.copy_(scale)
+
+
+def units_of(target: Tensor, shift: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the spread of some targets, or else the present units if they have none."""
+    std, mean = torch.std_mean(widest(target), correction=0)
+    spread = std.maximum(1e-3 * mean.abs())
+    usable = (spread > 1e-35) & (spread < math.inf)
+    return mean.to(shift).where(usable, shift), spread.to(scale).where(usable, scale)
 
 
 class MLPValue(ScaledValue):

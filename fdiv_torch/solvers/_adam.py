@@ -6,7 +6,7 @@ import torch
 
 from fdiv_torch._math.trees import each
 from fdiv_torch._nn.adam import ClippedAdam
-from fdiv_torch._nn.dual_steps import centre_baseline, dual_gradient, is_linear
+from fdiv_torch._nn.dual_steps import centre_baseline, dual_surrogate, is_linear
 from fdiv_torch._nn.minibatches import endless_minibatches
 from fdiv_torch._nn.parameters import assign, flatten, gradient, trained
 from fdiv_torch.dual import DualLoss
@@ -57,7 +57,7 @@ def adam(
                 break
             optimizer.lr = rate
         else:
-            grad = dual_gradient(dual, next(parts) if parts else batch, eta, parameters)
+            grad = gradient(dual_surrogate(dual, next(parts) if parts else batch, eta), parameters)
         optimizer.step(grad)
     assign(parameters, best_point)
     dual.temperature(batch)

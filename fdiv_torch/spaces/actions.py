@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -93,6 +93,14 @@ class Actions:
         self._columns = [columns[kind] for kind in self._kinds]
         self._start = int(space.start) if isinstance(space, spaces.Discrete) else 0
         self._firsts = np.cumsum([0, *self.choices[:-1]])
+
+    def to(self, device: torch.device) -> Self:
+        """Move its constants, so that `decode` takes tensors of that device."""
+        for kind in self._kinds:
+            vars(kind).update(
+                {k: v.to(device) for k, v in vars(kind).items() if torch.is_tensor(v)}
+            )
+        return self
 
     def decode(self, choice: Tensor) -> list[Tensor]:
         """A batch of a policy's actions to an (N, *shape) tensor for each part."""

@@ -64,6 +64,11 @@ class Observations:
             column = parts[place].unsqueeze(-1).flatten(1)
             if place in self._one_hot:
                 owner, value = self._one_hot[place]
+                if owner.device != column.device:  # Once, and not at every step.
+                    owner, value = self._one_hot[place] = (
+                        owner.to(column.device),
+                        value.to(column.device),
+                    )
                 column = column.long().index_select(1, owner) == value
             columns.append(column.double())
         vector = torch.cat(columns, 1) if len(columns) > 1 else next(iter(columns), None)

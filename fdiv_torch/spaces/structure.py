@@ -76,12 +76,14 @@ def describe_both(observations: Space, actions: Space) -> list[dict[str, Any]]:
     return described
 
 
-def require_same(env: Env, described: list[dict[str, Any]]) -> None:
+def require_same(env: Env, described: list[dict[str, Any]], keys: Sequence[str] = ()) -> None:
     """Refuse an environment whose spaces are not those that a policy was trained on.
 
-    The order of a Dict's keys may differ, and so may the bounds of real observations.
+    The order of a Dict's keys may differ, and so may the bounds of real observations. With
+    `keys`, the policy sees only those.
     """
-    both = env.observation_space, env.action_space
+    seen = env.observation_space
+    both = narrowed(seen, keys) if isinstance(seen, spaces.Dict) else seen, env.action_space
     for space, data, bounded in zip(both, described, (False, True), strict=True):
         if _essence(space, bounded) != _essence(needed := rebuild(data), bounded):
             raise RunError(f"the environment has {space}, but the policy needs {needed}")
@@ -133,3 +135,14 @@ def options(space: Space) -> tuple[np.ndarray, np.ndarray]:
 def has_mask(observations: Space | None) -> bool:
     """Whether observations carry the mask of legal actions."""
     return isinstance(observations, spaces.Dict) and MASK in observations.spaces
+
+
+def narrowed(observations: Space, keys: Sequence[str]) -> Space:
+    """What a policy with these `policy_keys` sees. Without any it sees all, and always its mask."""
+    if not keys:
+        return observations
+    if not isinstance(observations, spaces.Dict):
+        raise RunError(f"policy_keys needs Dict observations, not {observations}")
+    if missing := [key for key in keys if key not in observations.spaces]:
+        raise RunError(f"policy_keys has {missing[0]!r}, but observations have {[*observations]}")
+    return spaces.Dict([(key, part) for key, part in observations.items() if key in (*keys, MASK)])

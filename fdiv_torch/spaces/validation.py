@@ -28,10 +28,10 @@ class Reader:
         self._tuples = _tuple_lengths(space, ())
 
     def __call__(self, obs: Any) -> list[np.ndarray]:
-        parts = [check(_find(obs, path) if path else obs) for path, check in self._parts]
+        parts = [check(find_part(obs, path) if path else obs) for path, check in self._parts]
         for path, length in self._tuples:
-            if (found := len(_find(obs, path))) != length:
-                raise Fault(f"{_name(path)} has {found} parts, but its space has {length}")
+            if (found := len(find_part(obs, path))) != length:
+                raise Fault(f"{part_name(path)} has {found} parts, but its space has {length}")
         return parts
 
 
@@ -40,22 +40,24 @@ def _tuple_lengths(space: Space, path: Path) -> list[tuple[Path, int]]:
     return own + [x for key, part in children(space) for x in _tuple_lengths(part, (*path, key))]
 
 
-def _name(path: Path) -> str:
+def part_name(path: Path) -> str:
+    """For messages."""
     return "observation" + "".join(f"[{key!r}]" for key in path)
 
 
-def _find(obs: Any, path: Path) -> Any:
+def find_part(obs: Any, path: Path) -> Any:
+    """One of `simple_parts`, in an observation."""
     try:
         for key in path:
             obs = obs[key]
     except (KeyError, IndexError, TypeError):
-        raise Fault(f"{_name(path)} is missing") from None
+        raise Fault(f"{part_name(path)} is missing") from None
     return obs
 
 
 def _checker(space: Space, path: Path, batch: tuple[int, ...]) -> Callable[[Any], np.ndarray]:
     assert space.shape is not None
-    name, shape, dtype = _name(path), batch + space.shape, np.dtype(space.dtype)
+    name, shape, dtype = part_name(path), batch + space.shape, np.dtype(space.dtype)
 
     def array(value: Any, dtype: Any) -> np.ndarray:
         try:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from gymnasium import Env, Space
 
+from fdiv_torch.config.defaults import beyond_the_default_learner
 from fdiv_torch.config.literals import unpack
 from fdiv_torch.config.settings import Config, is_offline
 from fdiv_torch.data.log import Hints, Log
@@ -16,12 +17,14 @@ from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.divergences import AlphaDivergence, FDivergence, JensenShannon
 from fdiv_torch.envs.copies import make_copy
 from fdiv_torch.envs.making import EnvFactory, Recipe
+from fdiv_torch.envs.tensors import Simulator
 from fdiv_torch.envs.vector import FirstOfVector
 from fdiv_torch.errors import RunError
 from fdiv_torch.records import checkpoint
 from fdiv_torch.records.folder import RunFolder
 from fdiv_torch.spaces.schema import Schema
-from fdiv_torch.spaces.structure import rebuild, require_same
+from fdiv_torch.spaces.structure import narrowed, rebuild, require_same
+from fdiv_torch.training.limits import MAX_COPIES
 from fdiv_torch.training.offline import OfflineRun, find_log
 from fdiv_torch.training.online import OnlineRun
 from fdiv_torch.training.replay import ReplayRun
@@ -100,7 +103,7 @@ class _Origin:
         if self.warm:
             self.warm.state = adapted(self.warm.state, env)
         elif self.stored:
-            require_same(env, self.stored["spaces"])
+            require_same(env, self.stored["spaces"], self.settings["policy_keys"])
 
     def load_into(self, run: Run) -> None:
         """Give a run what was learned before."""
@@ -132,8 +135,19 @@ def _online_run(origin: _Origin, objects: Objects, recipe: Recipe, stack: ExitSt
     origin.fit_to(env)
     if isinstance(env, FirstOfVector):
         settings = _with_vector(settings, env.vector_env.num_envs)
-    observations, actions = origin.spaces or (env.observation_space, env.action_space)
+    elif isinstance(env, Simulator):
+        settings = {"device": str(env.device)} | _with_vector(settings, env.count)
+        if not env.takes_arrays and settings.get("model", "auto") == "auto":
+            settings["model"] = "mlp"
+    elif settings.get("num_envs", 1) > MAX_COPIES:
+        raise RunError(f"num_envs is past the limit of {MAX_COPIES:,}: use a vector environment")
+    seen = narrowed(env.observation_space, settings.get("policy_keys", ()))
+    observations, actions = origin.spaces or (seen, env.action_space)
     config = origin.config or new_config(settings, observations, actions)
+    if isinstance(env, Simulator) and (other := _unfit_for_tensors(config)):
+        if not env.takes_arrays:
+            raise RunError(f"{other} does not work with a tensor environment: leave it out")
+        env = FirstOfVector(env.envs, owned=False)
     if min(config.workers, config.num_envs) > 1:
         holding.close()  # The workers make their own.
     div, encoder = objects.resolved(config)
@@ -180,6 +194,11 @@ def _log_for(origin: _Origin, data: Source | None, recipe: Recipe, version: int)
     if origin.state:
         return find_log(settings, data, spaces=origin.spaces, schema=origin.schema, version=version)
     return find_log(settings, data, spaces=spaces)
+
+
+def _unfit_for_tensors(config: Config) -> str:
+    own = "memory" if config.memory else "gamma = 1" if config.gamma == 1 else ""
+    return beyond_the_default_learner(config) or own
 
 
 def _with_vector(given: dict[str, Any], count: int) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from fdiv_torch.deploy.episodes import success_rate
 from fdiv_torch.training.rollout import Episode, Rollout
 
 WINDOW = 20  # Episodes.
-_STALE = 10  # How many times as long as they took the window's episodes stay news.
+_STALE = 10  # How many times as long as they took the window's episodes count as recent.
 
 
 class EpisodeStatistics:

@@ -7,11 +7,12 @@ from typing import Any
 from gymnasium import Env
 
 from fdiv_torch.config.literals import unpack
-from fdiv_torch.deploy.episodes import play
+from fdiv_torch.deploy.episodes import play, play_together
 from fdiv_torch.envs.checked import CheckedEnv
 from fdiv_torch.envs.copies import make_copy
 from fdiv_torch.envs.making import EnvFactory, Recipe
 from fdiv_torch.envs.protocol import View
+from fdiv_torch.envs.tensors import Simulator
 from fdiv_torch.envs.vector import FirstOfVector
 from fdiv_torch.envs.wrappers import restore
 from fdiv_torch.errors import RunError
@@ -43,18 +44,22 @@ class Evaluator:
             state = checkpoint.load(path)
             with checkpoint.unpacking(path):
                 self._best = state["best"]
-        config, self._env = run.config, None
+        self._env: CheckedEnv | Simulator | None = None
+        config = run.config
         own, kwargs = own or config.eval_env, unpack(config.eval_env_kwargs)
+        shared = isinstance(run, OnlineRun) and isinstance(run.env, Simulator)
+        if shared and kwargs and not own:
+            raise RunError("a tensor environment is made only once: eval_env_kwargs needs eval_env")
         if own or kwargs:
             kwargs = kwargs if own else recipe.kwargs | kwargs
             apart = Recipe(own or recipe.source, kwargs, recipe.wrappers)
             env = stack.enter_context(closing(make_copy(apart, config.seed, config.num_envs)))
-            require_same(env, describe_both(*run.policy.spaces))
+            require_same(env, describe_both(*run.policy.spaces), config.policy_keys)
         elif config.eval_every:
-            env = self._another(recipe, stack)
+            env = run.env if isinstance(run, OnlineRun) and shared else self._another(recipe, stack)
         else:
             return
-        self._env = CheckedEnv(env, View(run.policy.spaces))
+        self._env = env if isinstance(env, Simulator) else CheckedEnv(env, View(run.policy.spaces))
 
     def metrics(self, last: bool = False) -> dict[str, float]:
         """Evaluate if that is due, or if this is the `last` iteration. Return metrics to log."""
@@ -63,11 +68,15 @@ class Evaluator:
         if env is None or not due or "eval_return" in run.latest:
             return {}
         self._evaluated_at = run.done
-        if isinstance(run, OnlineRun) and env.env is run.env:
+        bare, seed = env if isinstance(env, Simulator) else env.env, run.config.seed + 1
+        if isinstance(run, OnlineRun) and _is_shared(bare, run.env):
             run.restart()
         else:
-            restore(env.env, run.statistics, frozen=True)
-        result = play(run.policy, env, run.config.eval_episodes, run.config.seed + 1)
+            restore(bare, run.statistics, frozen=True)
+        if isinstance(env, Simulator):
+            result = play_together(run.policy, env, run.config.eval_episodes, seed)
+        else:
+            result = play(run.policy, env, run.config.eval_episodes, seed)
         if result["mean_return"] >= self._best.get("best_return", result["mean_return"]):
             best = {"best_return": result["mean_return"], "best_step": run.done}
             checkpoint.save(
@@ -100,3 +109,10 @@ class Evaluator:
                 stacklevel=2,
             )
             return run.env
+
+
+def _is_shared(env: Env, training: Env) -> bool:
+    """The user may give one tensor environment for both jobs."""
+    if isinstance(env, Simulator) and isinstance(training, Simulator):
+        return env.envs is training.envs
+    return env is training

@@ -12,6 +12,7 @@ from fdiv_torch.solvers import MAX_DENSE_CELLS, MAX_PARAMETERS
 from fdiv_torch.spaces.observations import is_picture
 from fdiv_torch.spaces.structure import simple_parts
 
+MAX_COPIES = 4096  # That a run makes itself.
 MAX_TABLE_CELLS = 20_000_000
 MAX_NETWORK_WEIGHTS = 50_000_000
 _DRAWN = 20  # Minibatches that are drawn at once from a buffer or a log, at most.

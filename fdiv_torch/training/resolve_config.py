@@ -19,7 +19,7 @@ from fdiv_torch.training.limits import Sizes
 
 _LOOSE = 1e4  # Half the range of an action.
 _FREE_ON_RESUME = (
-    *("steps", "checkpoint_seconds", "threads", "workers", "device"),
+    *("steps", "checkpoint_seconds", "threads", "workers", "device", "compile"),
     *("eval_every", "eval_episodes", "init_from", "data", "updates"),
     *("eval_env", "eval_env_kwargs", "info_keys", "max_seconds", "target_return"),
 )
@@ -35,7 +35,7 @@ def new_config(
     model, encoder = settings.get("model", "auto"), settings.get("encoder", "auto")
     if model == "auto":
         counted = encoder in ("auto", "flat") and settings.get("method") != "replay"
-        counted = counted and not settings.get("memory")
+        counted = counted and not (settings.get("memory") or settings.get("compile"))
         model = "table" if tabular and counted else "mlp"
     if model == "table" and not tabular:
         raise RunError("model table needs Discrete observations and actions: set model to mlp")

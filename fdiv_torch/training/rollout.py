@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.envs.protocol import Environments, Statistics, Step, concatenate
 from fdiv_torch.envs.seeding import GlobalStream
+from fdiv_torch.training.acting import Acting
 from fdiv_torch.transitions import Transitions
 
 
@@ -51,13 +51,13 @@ class Collector:
         self,
         envs: Environments,
         count: int,
-        policy: Policy,
+        acting: Acting,
         rng: np.random.Generator,
         restarts: bool,
         steps: int,
         statistics: Statistics,
     ) -> None:
-        self._envs, self._policy, self._rng = envs, policy, rng
+        self._envs, self._acting, self._rng, policy = envs, acting, rng, acting.policy
         self._restarts, self._steps = restarts, steps
         self._totals, self._lengths = np.zeros(count), np.zeros(count, int)
         self._state = torch.zeros(count, policy.memory, dtype=torch.float32)
@@ -69,14 +69,17 @@ class Collector:
 
     def collect(self, steps: int, tick: Callable[[int], None]) -> Rollout:
         """Take at least `steps` steps, all environments alike, and `tick` them off."""
-        policy, end = self._policy, self._steps + steps
+        policy, end = self._acting.policy, self._steps + steps
         history, choices, states, episodes = [self._latest], [], [], []
         with self._stream:
             while self._steps < end:
                 now = history[-1]
                 with torch.inference_mode():
                     parts, mask = [*map(torch.from_numpy, now.obs)], _tensor(now.mask)
-                    distribution, state = policy.step(parts, mask, self._state)
+                    if policy.memory:
+                        distribution, state = policy.step(parts, mask, self._state)
+                    else:
+                        distribution = self._acting(parts, mask)
                     choices.append(distribution.sample(self._rng).cpu())
                     actions = policy.actions.for_env(choices[-1])
                 self._latest = step = self._envs.step(actions, self._steps)
@@ -120,7 +123,7 @@ class Collector:
             for part, first in zip(next_obs, steps.obs, strict=True):
                 part[terminated[rows]] = first[restart]
             terminated = np.zeros_like(terminated)
-        encode = self._policy.observations.encode
+        encode = self._acting.encode
         obs = encode([torch.from_numpy(part[rows - count]) for part in steps.obs])
         following = encode([*map(torch.from_numpy, next_obs)])
         if states:

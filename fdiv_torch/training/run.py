@@ -63,9 +63,9 @@ class Run(ABC):
     def improve(self, data: Any) -> dict[str, float]:
         """Learn from `data`, move the counts on, and return metrics to log."""
 
-    def generator(self) -> torch.Generator:
+    def generator(self, device: torch.device | None = None) -> torch.Generator:
         """A stream for one iteration's minibatches."""
-        return torch.Generator().manual_seed(int(self.rng.integers(2**63)))
+        return torch.Generator(device or "cpu").manual_seed(int(self.rng.integers(2**63)))
 
     def record(self, metrics: dict[str, float], seconds: float) -> None:
         """End an iteration, and put its row of metrics in `latest`."""

@@ -12,12 +12,12 @@ from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.records import checkpoint
 from fdiv_torch.training.run import Run
 
-_SHAPE = "model", "hidden", "activation", "features", "bandwidth", "memory"
+_SHAPE = "model", "hidden", "activation", "features", "bandwidth", "memory", "policy_keys"
 _TASK = "env", "env_kwargs", "wrappers"
 # Of a learner: the value function, and how gently a policy that is this far on should move.
 _LEARNED = (
     *("algorithm.critic.dual.value_net.", "algorithm.critic.largest_reward"),
-    *("algorithm.lr_scale", "largest_reward", "q.", "nonzero", "log_e"),
+    *("algorithm.lr_scale", "algorithm.actor.memory.", "largest_reward", "q.", "nonzero", "log_e"),
 )
 _COUNTED = "counts.", "value", "legal"  # A table's model of its task.
 _SETTLED = 100_000  # The rows that a policy counts as having seen, if its file does not say.

@@ -18,7 +18,6 @@ from fdiv_torch.learning.offline.one_step import OneStep
 from fdiv_torch.learning.offline.rows import FOLDS
 from fdiv_torch.learning.offline.step import Reweighting, lower_end, supported
 from fdiv_torch.learning.offline.way import Task, Way
-from fdiv_torch.learning.on_policy.critic_network import follow_scale
 from fdiv_torch.learning.replay.n_step import END, n_step_returns
 from fdiv_torch.learning.replay.q import QFit, Sample
 from fdiv_torch.learning.step_size import Temperature
@@ -211,7 +210,7 @@ class RealEpisodes(Episodes):
         q, temperature = self._q(sample.obs, sample.action), self.temperature
         missed = (q - target).double().square().mean() - sample.reward.double().var(correction=0)
         self.least_eta.lerp_(_CAUTION * missed.clamp(min=0).sqrt().to(q), 1 / FOLDS)
-        follow_scale(self.value, target)
+        self.value.follow(target)
         self.optimizer.lr = self.q.optimizer.lr
         self._fit_value(sample, q)
 

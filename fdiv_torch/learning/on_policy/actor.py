@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice
 from operator import itemgetter
 from typing import Any
 
@@ -14,25 +13,25 @@ from fdiv_torch._math.checks import NotFiniteError
 from fdiv_torch._math.trees import Obs, each, parts, take
 from fdiv_torch._math.values import inputs_for
 from fdiv_torch._nn.adam import ClippedAdam
-from fdiv_torch._nn.minibatches import endless_indices
+from fdiv_torch._nn.compiling import compiled
+from fdiv_torch._nn.minibatches import minibatch_indices
 from fdiv_torch._nn.parameters import flatten, gradient, trained
 from fdiv_torch.config.hyperparameters import Settings
-from fdiv_torch.divergences import FDivergence
+from fdiv_torch.divergences import FDivergence, slope_at
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.base import Metrics
+from fdiv_torch.learning.base import POLICY_OVERFLOW, TensorMetrics
 from fdiv_torch.learning.on_policy.memory import NoMemory
-from fdiv_torch.learning.step_size import sampled_divergence
+from fdiv_torch.losses import policy_loss
 from fdiv_torch.models import NetworkPolicy, Normalizer
 from fdiv_torch.transitions import Transitions
 
-LossOf = Callable[[Tensor, Tensor], Tensor]  # Of some rows' log-probabilities, and their indices.
+Loss = Callable[..., Tensor]  # Of some rows' log-probabilities, and the same rows of other columns.
 
 # All rows speak to σ, so its gradient is far less noisy than that of the means.
 _LOG_STD_RATE = 3.0  # How many times further than its fit σ goes.
 # Left to itself, σ can vanish before the policy has found anything. So its floor falls by a factor
 # e only once the policy has had this many steps, or this many episodes, to explore.
 _EXPLORING_STEPS, _EXPLORING_EPISODES = 50_000, 250
-_OVERFLOW = "the policy network overflowed: lower policy_lr, or the size of the step"
 
 
 class Actor(nn.Module):
@@ -53,11 +52,12 @@ class Actor(nn.Module):
         self.memory = memory
         self.optimizer = ClippedAdam(trained(policy), settings.policy_lr)
         self.register_buffer("log_std_floor", torch.tensor(math.inf))
+        self._loss = compiled(self._loss_on, settings.compile)
         self._log_stds = [p for name, p in policy.named_parameters() if name.endswith("log_std")]
 
     def observe(
         self, batch: Transitions, masks: tuple[Tensor, ...]
-    ) -> tuple[Transitions, Tensor, float]:
+    ) -> tuple[Transitions, Tensor, Tensor]:
         """The batch normalised, its (N,) log-probabilities, and the mean entropy.
 
         The last two come first, under the statistics that the actions were chosen with.
@@ -76,52 +76,60 @@ class Actor(nn.Module):
         batch: Transitions,
         masks: tuple[Tensor, ...],
         old_log_prob: Tensor,
-        loss_of: LossOf,
-        lr_share: float,
+        loss_of: Loss,
+        columns: list[Tensor],
+        lr_share: Tensor | float,
         generator: torch.Generator | None,
-    ) -> tuple[Metrics, float]:
-        """Minimise `loss_of` less the entropy bonus, on a batch from `observe`.
+    ) -> tuple[TensorMetrics, Tensor]:
+        """Minimise `loss_of` less any entropy bonus, on a batch from `observe`.
 
         Returns:
             Metrics, and the divergence of the fit itself, before σ's step was lengthened.
         """
-        settings, optimizer, action = self._settings, self.optimizer, batch.action
-        columns = self.memory.for_policy(batch.obs), action, *masks
+        settings, optimizer, run = self._settings, self.optimizer, self.memory.run
+        inputs = self.memory.for_policy(batch.obs), batch.action, *masks
         steps = settings.gradient_steps(settings.policy_steps, len(batch))
         optimizer.lr = settings.policy_lr * lr_share
-        bonus = settings.entropy_bonus / action[0].numel()
         log_stds = [p.detach().clone() for p in self._log_stds]
-        for rows in islice(
-            endless_indices(action, settings.minibatch, generator, self.memory.run), steps
-        ):
-            log_prob, entropy = self._evaluate(*(take(column, rows) for column in columns))
-            try:
-                loss = loss_of(log_prob, rows).sub(entropy, alpha=bonus)
-            except NotFiniteError:
-                raise RunError(_OVERFLOW) from None
-            optimizer.step(gradient(loss, optimizer.moved))
-        if not math.isfinite(flatten(optimizer.moved).sum()):
-            raise RunError(_OVERFLOW)
+        try:
+            for rows in minibatch_indices(batch.reward, steps, settings.minibatch, generator, run):
+                loss = self._loss(
+                    loss_of, *([take(x, rows) for x in xs] for xs in (inputs, columns))
+                )
+                optimizer.step(gradient(loss, optimizer.moved))
+            fitted = moved = self._divergence(inputs, old_log_prob)
+        except NotFiniteError:
+            raise RunError(POLICY_OVERFLOW) from None
 
-        fitted = moved = sampled_divergence(
-            self._evaluate_all(*columns)[0], old_log_prob, self._div
-        )
-        metrics = {"policy_loss": loss.item()}
+        metrics: TensorMetrics = {"policy_loss": loss.detach()}
         if self._log_stds:
             self._step_log_stds(log_stds, batch)
-            moved = sampled_divergence(self._evaluate_all(*columns)[0], old_log_prob, self._div)
-            metrics["policy_std"] = float(flatten(self._log_stds).mean().exp())
+            moved = self._divergence(inputs, old_log_prob)
+            metrics["policy_std"] = flatten(self._log_stds).mean().exp()
         return metrics | {"policy_divergence": moved}, fitted
+
+    def _loss_on(self, loss_of: Loss, inputs: list[Obs], columns: list[Tensor]) -> Tensor:
+        distribution, log_prob = self._evaluate(*inputs)
+        loss, bonus = loss_of(log_prob, *columns), self._settings.entropy_bonus
+        if bonus:
+            loss = loss.sub(_entropy(distribution, log_prob), alpha=bonus / inputs[1][0].numel())
+        return loss
+
+    def _divergence(self, inputs: tuple[Obs, ...], old_log_prob: Tensor) -> Tensor:
+        """D_f(new ‖ old), from the actions that the old policy chose."""
+        log_prob, neutral = self._evaluate_all(*inputs)[0], slope_at(self._div, 1.0)
+        tangent = torch.full_like(old_log_prob, neutral)  # Taken off f, for less noise.
+        return policy_loss(log_prob, old_log_prob, tangent, self._div, 1.0) + neutral
 
     def _step_log_stds(self, before: list[Tensor], batch: Transitions) -> None:
         """Lengthen the step that σ took from `before`, but not past its floor."""
+        floor = self.log_std_floor
         flags = [flag for flag in (batch.terminated, batch.truncated) if flag is not None]
-        episodes = sum(int(flag.sum()) for flag in flags)
-        fall = max(len(batch) / _EXPLORING_STEPS, episodes / _EXPLORING_EPISODES)
-        floor = min([float(self.log_std_floor), *(float(old.min()) for old in before)]) - fall
+        episodes = sum((flag.sum() for flag in flags), torch.zeros_like(floor))
+        fall = (episodes / _EXPLORING_EPISODES).clamp(min=len(batch) / _EXPLORING_STEPS)
+        floor.copy_(floor.minimum(flatten(tuple(before)).min()) - fall)
         for log_std, old in zip(self._log_stds, before, strict=True):
             log_std.detach().lerp_(old, 1 - _LOG_STD_RATE).clamp_(min=floor)
-        self.log_std_floor.fill_(floor)
 
     def _inputs(self, obs: Obs) -> Obs:
         if self.normalizer is None:
@@ -129,8 +137,8 @@ class Actor(nn.Module):
         dtype = next(self.policy.parameters()).dtype
         return each(lambda x: x.to(dtype) if x.is_floating_point() else x, self.normalizer(obs))
 
-    def _evaluate(self, inputs: Obs, action: Tensor, *mask: Tensor) -> tuple[Tensor, Tensor]:
-        """(N,) log-probabilities, and the mean entropy."""
+    def _evaluate(self, inputs: Obs, action: Tensor, *mask: Tensor) -> tuple[Any, Tensor]:
+        """The policy's distribution, and the (N,) log-probabilities of the actions."""
         if isinstance(self.policy, NetworkPolicy):
             distribution: Any = self.policy.given(inputs, *mask)
         else:
@@ -146,15 +154,18 @@ class Actor(nn.Module):
                 f"action {tuple(action.shape)} does not fit the policy's distribution, which gave "
                 f"log_prob {tuple(log_prob.shape)}"
             )
-        log_prob = log_prob if log_prob.ndim == 1 else log_prob.flatten(1).sum(1)
-        try:
-            return log_prob, distribution.entropy().sum() / rows
-        except NotImplementedError:  # As for a squashed Gaussian. This estimate gives no bonus.
-            return log_prob, -log_prob.detach().mean()
+        return distribution, log_prob if log_prob.ndim == 1 else log_prob.flatten(1).sum(1)
 
     @torch.no_grad()
-    def _evaluate_all(self, *columns: Obs) -> tuple[Tensor, float]:
-        """`_evaluate` for a batch of any size."""
-        found = [self._evaluate(*each(itemgetter(span), columns)) for span in parts(columns[0])]
-        entropy = sum(len(log_prob) * float(mean) for log_prob, mean in found) / len(columns[1])
-        return torch.cat([log_prob for log_prob, _ in found]), entropy
+    def _evaluate_all(self, *inputs: Obs) -> tuple[Tensor, Tensor]:
+        """The log-probabilities and the mean entropy, in a batch of any size."""
+        found = [self._evaluate(*each(itemgetter(span), inputs)) for span in parts(inputs[0])]
+        entropy = torch.stack([len(part[1]) * _entropy(*part) for part in found]).sum()
+        return torch.cat([log_prob for _, log_prob in found]), entropy / len(inputs[1])
+
+
+def _entropy(distribution: Any, log_prob: Tensor) -> Tensor:
+    try:
+        return distribution.entropy().sum() / len(log_prob)
+    except NotImplementedError:  # As for a squashed Gaussian. This estimate gives no bonus.
+        return -log_prob.detach().mean()

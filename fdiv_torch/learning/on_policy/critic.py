@@ -8,17 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from fdiv_torch._math.trees import each, leaves
+from fdiv_torch._math.checks import widest
+from fdiv_torch._math.trees import leaves
 from fdiv_torch._math.values import state_values
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.dual import DualLoss
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.base import Metrics
+from fdiv_torch.learning.base import VALUE_OVERFLOW, Metrics, TensorMetrics
 from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.transitions import Transitions
 
-_CHECKED_ROWS = 64
 _DIVERGED = 30  # How many times what the rewards allow a value must be, to count as diverged.
 
 
@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
 
     batch: Transitions
     advantage: Tensor | None
-    metrics: Metrics
+    metrics: TensorMetrics
 
 
 class Critic(nn.Module, ABC):
@@ -56,35 +56,30 @@ class Critic(nn.Module, ABC):
     ) -> Evaluation:
         """Minimise the dual on a batch, at `lr_share` of the first learning rate."""
 
-    def eta_at(self, bound: float, advantage: Tensor, batch: Transitions) -> float:
+    def eta_at(self, bound: float, advantage: Tensor, batch: Transitions) -> Tensor:
         """The η at which the weights of these advantages spend `bound`."""
-        dual = self.dual
-        return float(dual.conjugate.eta_at_bound(advantage, batch.pairs.mass, bound, dual.eta))
+        return self.dual.conjugate.eta_at_bound(advantage, batch.pairs.mass, bound, self.dual.eta)
 
-    @torch.no_grad()
-    def _advantage(self, batch: Transitions) -> Tensor:
-        return self.dual.terms(batch)[0]
-
-    @torch.no_grad()
-    def _check(self, evaluation: Evaluation, first: bool) -> None:
-        """Stop a run whose value function has overflowed or diverged."""
-        (batch, advantage, metrics), settings = evaluation, self._settings
-        if not math.isfinite(metrics["dual"] + (0 if advantage is None else advantage.sum())):
+    def check(self, metrics: Metrics) -> None:
+        """Stop a run whose value function has overflowed or diverged, by the metrics of `fit`."""
+        if not math.isfinite(metrics["dual"]):
+            raise RunError(VALUE_OVERFLOW)
+        if metrics.pop("diverged", 0):
             raise RunError(
-                "the value function overflowed: scale the rewards down, or lower critic_lr"
+                f"the value function diverged, to over {_DIVERGED} times what the rewards allow: "
+                "set td_lambda to off, or lower critic_lr or the bound"
             )
-        self.largest_reward.clamp_(min=min(float(batch.reward.abs().max()), 1e38))
-        if settings.td_lambda != "off" and self.largest_reward > 0:
-            possible = float(self.largest_reward) / (1 - settings.gamma)
-            some = each(lambda leaf: leaf[:_CHECKED_ROWS], batch.next_obs)
-            value = float(state_values(self.dual.value_net, some).abs().max())
-            if first:  # A network of the user's may begin anywhere.
-                self.first_value.fill_(value)
-            if value > _DIVERGED * (possible + self.first_value):
-                raise RunError(
-                    f"the value function diverged, to {value:.3g} where the rewards allow "
-                    f"{possible:.3g}: set td_lambda to off, or lower critic_lr or the bound"
-                )
+
+    def _watch(self, batch: Transitions, temperature: Temperature) -> TensorMetrics:
+        """Whether the targets have `diverged`. A network of the user's may begin anywhere."""
+        largest, first = self.largest_reward, self.first_value
+        largest.copy_(largest.maximum(batch.reward.abs().max()).clamp(max=1e38))
+        if batch.target is None:
+            return {}
+        value = batch.target.abs().max()
+        first.copy_(value.where(temperature.updates == 0, first))
+        possible = largest / (1 - self._settings.gamma) + first
+        return {"diverged": (largest > 0) & (value > _DIVERGED * possible)}
 
 
 def grouped(batch: Transitions) -> Transitions:
@@ -109,14 +104,7 @@ def targets(dual: DualLoss, batch: Transitions) -> Tensor:
     return batch.reward.to(next_value) + dual.gamma * next_value
 
 
-def describe(dual: DualLoss, y: Tensor, batch: Transitions) -> Metrics:
-    """What the weights of (P,) advantages over η look like."""
-    figures = dual.conjugate.describe(y, batch.pairs.mass, batch.pairs.index)
-    return {name: float(figure) for name, figure in figures.items()}
-
-
-def explained(advantage: Tensor, dual: DualLoss, batch: Transitions) -> Metrics:
-    """The share of the targets' variance that v foresaw, if they vary."""
-    total = float(batch.pairs.average(targets(dual, batch)).double().var(correction=0))
-    missed = float(advantage.double().var(correction=0))
-    return {"explained_variance": 1 - missed / total} if total > 0 else {}
+def explained(advantage: Tensor, target: Tensor, batch: Transitions) -> TensorMetrics:
+    """The share of the targets' variance that v foresaw, or NaN if they do not vary."""
+    total, missed = (widest(x).var(correction=0) for x in (batch.pairs.average(target), advantage))
+    return {"explained_variance": (1 - missed / total).where(total > 0, math.nan)}

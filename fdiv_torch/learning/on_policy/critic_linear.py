@@ -5,9 +5,10 @@ import warnings
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from fdiv_torch._nn.parameters import is_table
-from fdiv_torch.learning.on_policy.critic import Critic, Evaluation, explained, grouped
+from fdiv_torch.learning.on_policy.critic import Critic, Evaluation, explained, grouped, targets
 from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.solvers import ConvergenceWarning, solve_dual
 from fdiv_torch.transitions import Transitions
@@ -35,9 +36,9 @@ class LinearCritic(Critic):
         def wanted() -> float:
             if bound is None:
                 return temperature.given or math.nan
-            return temperature.floored(self.eta_at(bound, self._advantage(batch), batch))
+            return temperature.floored(float(self.eta_at(bound, self._advantage(batch), batch)))
 
-        foreseen = explained(self._advantage(whole), dual, whole)
+        foreseen = explained(self._advantage(whole), targets(dual, whole), whole)
         # Under a bound, later batches start from the η of the one before. Then η and v move in
         # turn: together they would run to η = 0 where the bound is slack.
         eta = wanted() if bound is None or temperature.updates == 0 else float(dual.eta)
@@ -55,9 +56,12 @@ class LinearCritic(Critic):
         metrics = {"dual": report.value, "residual": report.residual, **foreseen}
         metrics |= {"solver_steps": steps, "converged": int(report.converged)}
         metrics["skipped"] = int(not trusted)
-        advantage = self._advantage(whole) if trusted else None
-        self._check(found := Evaluation(whole, advantage, metrics), not temperature.updates)
-        return found
+        metrics |= self._watch(whole, temperature)
+        return Evaluation(whole, self._advantage(whole) if trusted else None, metrics)
+
+    @torch.no_grad()
+    def _advantage(self, batch: Transitions) -> Tensor:
+        return self.dual.terms(batch)[0]
 
 
 def _merged(batch: Transitions) -> Transitions:

@@ -1,4 +1,4 @@
-"""What recurrent networks need of a batch: its rows in sequences, and a state for each."""
+"""What each network takes of a batch: plain rows, rows in sequences, or observations of its own."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch._math.trees import Obs, each, parts
+from fdiv_torch.models import Normalizer
 from fdiv_torch.models.recurrent import Recurrent
 from fdiv_torch.transitions import Transitions
 
@@ -34,6 +35,35 @@ class NoMemory(nn.Module):
     def for_value(self, batch: Transitions) -> Transitions:
         """The batch as the value function takes it, with its weights of this moment."""
         return batch
+
+
+class PrivilegedValue(nn.Module):
+    """A value `net` that sees more than the policy does, through a `normalizer` of its own."""
+
+    def __init__(self, net: nn.Module, normalizer: Normalizer | None) -> None:
+        super().__init__()
+        self.net, self.normalizer = net, normalizer
+
+
+class Privileged(NoMemory):
+    """For an asymmetric actor-critic. A batch's `obs` is a pair: the policy's, and the critic's."""
+
+    def __init__(self, normalizer: Normalizer | None) -> None:
+        super().__init__()
+        self.normalizer = normalizer
+
+    def begin(
+        self, batch: Transitions, masks: tuple[Tensor, ...]
+    ) -> tuple[Transitions, tuple[Tensor, ...]]:
+        (obs, seen), (next_obs, next_seen) = batch.obs, batch.next_obs
+        if self.normalizer is not None:
+            self.normalizer.update(seen)
+            seen, next_seen = self.normalizer(seen), self.normalizer(next_seen)
+        self._seen = each(lambda x: x.float() if x.is_floating_point() else x, (seen, next_seen))
+        return replace(batch, obs=obs, next_obs=next_obs), masks
+
+    def for_value(self, batch: Transitions) -> Transitions:
+        return replace(batch, obs=self._seen[0], next_obs=self._seen[1])
 
 
 class Memory(NoMemory):

@@ -41,13 +41,9 @@ class ReplayBuffer:
 
     def add(self, batch: Transitions, mask: Tensor | None, next_mask: Tensor | None) -> None:
         """Store rows in time order. One that goes on from the last batch is linked to it."""
-        if len(batch) > (most := max(self.size // 4, 1)):
-            for rows in torch.arange(len(batch)).split(max(most // batch.stride, 1) * batch.stride):
-                self._add(
-                    batch.select(rows), *(m if m is None else m[rows] for m in (mask, next_mask))
-                )
-        else:
-            self._add(batch, mask, next_mask)
+        most = max(self.size // 4 // batch.stride, 1) * batch.stride  # So none overwrites itself.
+        for rows in torch.arange(len(batch)).split(most):
+            self._add(batch.select(rows), *(m if m is None else m[rows] for m in (mask, next_mask)))
 
     def sample(
         self, size: int, gamma: float, steps: int, generator: torch.Generator | None
@@ -83,59 +79,59 @@ class ReplayBuffer:
         self.changed_from = self.written
 
     def _add(self, batch: Transitions, mask: Tensor | None, next_mask: Tensor | None) -> None:
-        count, stride = len(batch), batch.stride
         if self._origin is None:
             self._origin = each(
                 lambda x: x[:1].double() if x.is_floating_point() else x[:0], batch.obs
             )
-        obs, next_obs = self._packed(batch.obs), self._packed(batch.next_obs)
-        linked, none = leads_on(batch, stride), torch.zeros(count, dtype=torch.bool)
-        terminated = none if batch.terminated is None else batch.terminated
-        starts = torch.ones(count, dtype=torch.bool)
-        starts[stride:] = ~linked[:-stride]
+        obs, linked = self._packed(batch.obs), leads_on(batch, batch.stride)
+        terminated = torch.zeros_like(linked) if batch.terminated is None else batch.terminated
 
-        # Each row gets a new slot, unless it goes on from an open one. Loose ends get one more.
-        number, continued = torch.full((count,), END), self._continued(obs, starts, count)
-        for row, (newest, _) in continued.items():
-            number[row] = newest
-        loose, fresh = (~linked & ~terminated).nonzero()[:, 0], number == END
-        number[fresh] = self.written + torch.arange(int(fresh.sum()))
-        after = self.written + int(fresh.sum()) + torch.arange(len(loose))
-        self.written += int(fresh.sum()) + len(loose)
-        following = number.roll(-stride).where(linked, number).index_put((loose,), after)
+        # A row takes over the slot that its episode left open, or else gets a new one.
+        number = self._reopen(obs, ~linked.roll(batch.stride))
+        number[number == END] = self._claim(int((number == END).sum()))
+
+        # Its next observation is in a later row's slot, or else gets a slot with no step.
+        loose = (~linked & ~terminated).nonzero()[:, 0]
+        extra = self._claim(len(loose))
+        next_slot = number.roll(-batch.stride).where(linked, number).index_put((loose,), extra)
+        next_slot %= self.size
 
         action = batch.action.float() if batch.action.is_floating_point() else batch.action.int()
         step = {"action": action, "reward": batch.reward, "terminated": terminated}
-        step |= {
-            "next_slot": following % self.size,
-            "link": (following % self.size).where(linked, END),
-        }
-        self._store(number, step | {"obs": obs} | self._legal(mask, count))
-        ends = {"obs": take(next_obs, loose), "next_slot": after * 0 + END}
-        ends |= {name: torch.zeros_like(step[name][loose]) for name in step if name != "next_slot"}
+        step |= {"next_slot": next_slot, "link": next_slot.where(linked, END)}
+        self._store(number, step | {"obs": obs}, mask)
+        no_step = {name: torch.zeros_like(column[loose]) for name, column in step.items()}
+        no_step |= {"next_slot": torch.full_like(extra, END)}
+        last_obs = self._packed(take(batch.next_obs, loose))
         self._store(
-            after, ends | self._legal(None if next_mask is None else next_mask[loose], len(loose))
+            extra, no_step | {"obs": last_obs}, None if next_mask is None else next_mask[loose]
         )
-        for newest, before in continued.values():
-            self._slots["link"][before % self.size] = newest % self.size
+
         going = slice(None) if batch.truncated is None else ~batch.truncated[loose]
-        self._open = list(zip(after[going].tolist(), number[loose][going].tolist(), strict=True))
+        self._open = list(zip(extra[going].tolist(), number[loose][going].tolist(), strict=True))
 
-    def _continued(self, obs: Obs, starts: Tensor, count: int) -> dict[int, tuple[int, int]]:
-        """The rows among `starts` whose observation is in an open slot, each with that entry."""
-        waiting: dict[bytes, list[tuple[int, int]]] = defaultdict(list)
-        for entry in self._open:
-            if entry[1] >= self.written + 2 * count - self.size:  # It outlasts this batch.
-                waiting[_key(self._slots["obs"], entry[0] % self.size)].append(entry)
-        rows = starts.nonzero()[:, 0].tolist() if waiting else []
-        return {row: same.pop(0) for row in rows if (same := waiting.get(_key(obs, row)))}
+    def _claim(self, count: int) -> Tensor:
+        """The numbers of that many new slots."""
+        self.written += count
+        return torch.arange(self.written - count, self.written)
 
-    def _legal(self, mask: Tensor | None, count: int) -> dict[str, Tensor]:
-        if mask is None and "mask" in self._slots:
-            mask = torch.ones(count, self._slots["mask"].shape[1], dtype=torch.bool)
-        return {} if mask is None else {"mask": mask}
+    def _reopen(self, obs: Obs, starts: Tensor) -> Tensor:
+        """(N,) the open slot that holds a row's observation, or END. The step before links to it."""
+        number, waiting = torch.full(starts.shape, END), defaultdict(list)
+        for newest, before in self._open:
+            if before >= self.written + 2 * len(starts) - self.size:  # It outlasts this batch.
+                waiting[_key(self._slots["obs"], newest % self.size)].append((newest, before))
+        for row in starts.nonzero()[:, 0].tolist() if waiting else []:
+            if same := waiting.get(_key(obs, row)):
+                newest, before = same.pop(0)
+                number[row], self._slots["link"][before % self.size] = newest, newest % self.size
+        return number
 
-    def _store(self, numbers: Tensor, columns: dict[str, Any]) -> None:
+    def _store(self, numbers: Tensor, columns: dict[str, Any], mask: Tensor | None = None) -> None:
+        if mask is not None:
+            columns = columns | {"mask": mask}
+        elif "mask" in self._slots:
+            self._slots["mask"][numbers % self.size] = True
         for name, tree in columns.items():
             if name not in self._slots:
                 self._slots[name] = each(partial(self._ring, name), tree)

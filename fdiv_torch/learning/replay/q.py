@@ -8,12 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from fdiv_torch._math.checks import widest
 from fdiv_torch._math.trees import Obs
 from fdiv_torch._nn.adam import ClippedAdam
 from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import follow, gradient, trained
 from fdiv_torch.errors import RunError
 from fdiv_torch.models.ensembles import Ensemble
+from fdiv_torch.models.values import units_of
 
 
 class Sample(NamedTuple):
@@ -104,15 +106,13 @@ class QFit(nn.Module):
 
     def _follow(self, target: Tensor) -> None:
         """Change the units to those of `target`, and leave the values as they are."""
-        std, mean = map(float, torch.std_mean(target.double(), correction=0))
-        if not math.isfinite(std):
+        if not math.isfinite(widest(target).sum()):
             raise RunError("Q overflowed: scale the rewards down, or lower critic_lr")
-        if (scale := max(std, 1e-3 * abs(mean))) < 1e-35:
-            return
+        mean, scale = units_of(target, self.shift, self.scale)
         for net in (self.net, self.target_net):
             weight, bias = net.weights[-1], net.biases[-1]
             if weight.any():  # A new network starts at the mean.
                 weight.mul_(self.scale / scale)
                 bias.mul_(self.scale).add_(self.shift - mean).div_(scale)
-        self.shift.fill_(mean)
-        self.scale.fill_(scale)
+        self.shift.copy_(mean)
+        self.scale.copy_(scale)

@@ -143,7 +143,7 @@ class ReplayLearner(BaseLearner):
             return actions.value(sample.next_obs, then, weight * float(self.q.scale), generator)
 
         sample, _ = self.q.fit(partial(self._sample, generator), next_value, steps, size, _TAU)
-        noise = min(float(self.q.loss), 1) ** 2
+        noise = min(float(self.q.loss), float(sample.reward.var() / self.q.scale**2), 1) ** 2
         self.q.decay_first_layer(_MOST_WEIGHT_DECAY * steps * noise)
 
         # The actor: the primal (4), with the slow copy as the old policy.
@@ -191,8 +191,8 @@ class ReplayLearner(BaseLearner):
         if self.statistics is not None:
             self.statistics.update(each(self._to_device, batch.obs))
         masks = (m if m is None else torch.as_tensor(m).cpu() != 0 for m in (mask, next_mask))
-        batch = self._clip_rewards(batch)
-        self.buffer.add(batch if batch.reward.device.type == "cpu" else batch.to("cpu"), *masks)
+        with self._clipped(batch) as batch:
+            self.buffer.add(batch if batch.reward.is_cpu else batch.to("cpu"), *masks)
 
     def _mask(self, slots: Tensor) -> Tensor | None:
         mask = self.buffer.mask(slots)

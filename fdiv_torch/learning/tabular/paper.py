@@ -5,10 +5,8 @@ from torch import Tensor, nn
 
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.improvement import reweight_table
-from fdiv_torch.learning.base import Metrics
-from fdiv_torch.learning.on_policy.actor import Actor
-from fdiv_torch.learning.on_policy.critic import Critic, describe, grouped
-from fdiv_torch.learning.on_policy.critic_linear import LinearCritic
+from fdiv_torch.learning.base import TensorMetrics
+from fdiv_torch.learning.on_policy.critic import Critic, grouped
 from fdiv_torch.learning.step_size import Temperature
 from fdiv_torch.models import TablePolicy
 from fdiv_torch.transitions import Transitions
@@ -28,7 +26,7 @@ class PaperTable(nn.Module):
         masks: tuple[Tensor, ...],
         lr_share: float,
         generator: torch.Generator | None,
-    ) -> Metrics:
+    ) -> TensorMetrics:
         """As `OnPolicy.update`."""
         policy, critic, dual = self.policy, self.critic, self.critic.dual
         batch, advantage, metrics = critic.fit(
@@ -37,7 +35,7 @@ class PaperTable(nn.Module):
         self.temperature.advance(eta := float(dual.eta), batch.reward)
         if advantage is None:
             return metrics | {"eta": eta}
-        metrics |= describe(dual, advantage / eta, batch)
+        metrics |= dual.conjugate.describe(advantage / eta, batch.pairs.mass, batch.pairs.index)
 
         weights = dual.conjugate.weight(batch.pairs.to_rows(advantage) / eta)
         old = policy.distribution(batch.obs, *masks)
@@ -47,45 +45,3 @@ class PaperTable(nn.Module):
         moved = float(dual.div(new.log_probs.exp(), old.log_probs.exp()).mean())
         entropy = float(old.entropy().mean())
         return metrics | {"eta": eta, "entropy": entropy, "policy_divergence": moved}
-
-
-class PaperNetwork(nn.Module):
-    """A policy network, which is fitted to the weights by weighted maximum likelihood."""
-
-    def __init__(self, actor: Actor, critic: Critic, settings: Settings) -> None:
-        super().__init__()
-        self.actor, self.critic, self._settings = actor, critic, settings
-        self.temperature = Temperature(settings)
-
-    def update(
-        self,
-        batch: Transitions,
-        masks: tuple[Tensor, ...],
-        lr_share: float,
-        generator: torch.Generator | None,
-    ) -> Metrics:
-        """As `OnPolicy.update`."""
-        actor, critic, temperature = self.actor, self.critic, self.temperature
-        dual, bound = critic.dual, self._settings.bound
-        batch, old_log_prob, entropy = actor.observe(batch, masks)
-
-        batch, advantage, metrics = critic.fit(grouped(batch), temperature, lr_share, generator)
-        eta = float(dual.eta)
-        if advantage is None:
-            temperature.advance(eta, batch.reward)
-            return metrics | {"eta": eta}
-        if bound is not None:
-            if not isinstance(critic, LinearCritic):  # A network was fitted at an η of its own.
-                eta = critic.eta_at(bound, advantage, batch)
-            eta = temperature.floored(eta)
-        temperature.advance(eta, batch.reward)
-        metrics |= describe(dual, advantage / eta, batch)
-
-        weights = dual.conjugate.weight(batch.pairs.to_rows(advantage).to(old_log_prob) / eta)
-        weights = weights / weights.mean()  # A critic that is not solved leaves it off 1.
-
-        def loss(log_prob: Tensor, rows: Tensor) -> Tensor:
-            return -(weights[rows] * log_prob).mean()
-
-        metrics |= actor.fit(batch, masks, old_log_prob, loss, lr_share, generator)[0]
-        return metrics | {"eta": eta, "entropy": entropy}

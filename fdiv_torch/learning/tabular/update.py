@@ -61,8 +61,8 @@ class TableLearner(BaseLearner):
         if batch.weight is not None:
             raise ValueError("batch must be the policy's own samples, with no weight")
         counts, table, settings = self.counts, self.policy.probs, self.settings
-        batch = self._clip_rewards(batch)
-        state = counts.add(batch)
+        with self._clipped(batch) as batch:
+            state = counts.add(batch)
         allowed = torch.ones_like(self.legal[state]) if mask is None else torch.as_tensor(mask) != 0
         self.legal.index_put_((state,), allowed, accumulate=True)
         self.seen += len(batch)
