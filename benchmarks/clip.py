@@ -64,13 +64,14 @@ def compare() -> None:
 
 def as_shipped(task: str, seed: int) -> Run:
     with tempfile.TemporaryDirectory() as logdir:
-        return {"final": main(Args(task, seed, logdir=logdir))[-1]}
+        curve = main(Args(task, seed, logdir=logdir))
+    return {"final": curve[-1], "last_tenth": fmean(curve[-len(curve) // 10 :])}
 
 
 def example() -> None:
     for task in ("CartPole-v1", "Pendulum-v1"):
-        runs = measure("own_loop", as_shipped, grid(task=[task], seed=SEEDS))
-        print(f"{task}: {spread(column(runs, 'final'))}")
+        runs = measure("own_loop", as_shipped, grid(task=[task], seed=range(6, 11)))
+        print(task, *(spread(column(runs, key)) for key in ("final", "last_tenth")))
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ from fdiv_torch.training.replay import ReplayRun
 
 SEEDS, RACE_SEEDS = range(60, 63), range(70, 73)
 STEPS = {"Pendulum-v1": 6000, "CartPole-v1": 20_000, "LunarLander-v3": 100_000}
+STEPS |= {"Acrobot-v1": 30_000}
 STEPS |= {f"benchmarks.noisy:benchmarks/{name}-v0": 30_000 for name in ("Lottery", "Stake")}
 STEPS |= dict.fromkeys(MUJOCO, 100_000)
 # At 100,000 steps on the v4 tasks, over ten seeds, from the result files of SimbaV2.

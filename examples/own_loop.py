@@ -27,10 +27,10 @@ class Args:
     rollout: int = 64
     epochs: int = 4
     minibatch: int = 256
-    lr: float = 0.005
+    lr: float = 0.003
     gamma: float = 0.99
     alpha: float = 0.5
-    bound: float = 0.1
+    bound: float = 0.05
     logdir: str = "runs"
 
 

@@ -232,3 +232,14 @@ def test_a_run_clears_what_a_kill_left_and_nothing_of_the_users(tmp_path):
     train(**options | {"steps": 192}, resume=True)
     assert not any(path.exists() for path in litter)
     assert {path.read_bytes() for path in mine} == {b"a week of work"}
+
+
+@pytest.mark.parametrize("reward", [-1.0, 0.0, 5.0])
+def test_q_is_not_decayed_where_every_step_pays_the_same(reward, monkeypatch):
+    """The rare terminations leave Q a large error, which is no noise. Acrobot is like this."""
+    learner, decays = ReplayLearner(NetworkPolicy(2, [2], hidden=[16]), minibatch=32), []
+    monkeypatch.setattr(learner.q, "decay_first_layer", decays.append)
+    obs, next_obs = torch.randn(2, 300, 2)
+    action, goal = torch.randint(2, (300,)), torch.arange(300) % 50 == 0
+    learner.update(Transitions(obs, action, torch.full((300,), reward), next_obs, goal))
+    assert decays and max(decays) == 0

@@ -58,7 +58,7 @@ def resolve(
         usual = defaults.get("iteration_steps", Config.model_fields["iteration_steps"].default)
         defaults["iteration_steps"] = max(usual, _LEAST_STEPS * (defaults | given)["num_envs"])
     if model == "mlp" and not (logged or replay or paper or pictures or "iteration_steps" in given):
-        defaults |= _for_copies((defaults | given)["num_envs"])
+        defaults |= _for_copies(int((defaults | given)["num_envs"]))
     try:
         config = Config.completed(given, defaults)
     except ValueError as error:
@@ -103,7 +103,7 @@ def _for_copies(copies: int) -> dict[str, Any]:
         "minibatch": 64 * round(usual.minibatch * scale**0.5 / 64),
         "critic_steps": round(usual.critic_steps * scale**0.2),
         "policy_steps": round(usual.policy_steps * scale**0.2),
-        "bound": round(usual.bound * min(scale**0.5, 4), 2),
+        "bound": round((usual.bound or 0) * min(scale**0.5, 4), 2),
     }
 
 

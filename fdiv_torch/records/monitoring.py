@@ -51,6 +51,7 @@ _TAGS = {
 }
 # These get a column once a run has them, as do the user's own.
 _OPTIONAL_TAGS = {
+    "q_loss": "losses/qf_loss",
     "success_rate": "charts/success_rate",
     "eval_success_rate": "eval/success_rate",
 }

@@ -89,7 +89,7 @@ class TensorCollector:
             order = np.flatnonzero(kept)
             order, stride = order[np.argsort(order % count, kind="stable")], 1
             rows, info = torch.from_numpy(order).to(ended.device), info[order]
-            truncated[rows[np.diff(order % count, append=count) > 0]] = True
+            truncated[order[np.diff(order % count, append=count) > 0].tolist()] = True
         batch = Transitions(
             obs=self._acting.encode([part[:-count][rows] for part in steps.obs]),
             action=action[rows],

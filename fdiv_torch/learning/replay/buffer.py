@@ -116,7 +116,7 @@ class ReplayBuffer:
         return torch.arange(self.written - count, self.written)
 
     def _reopen(self, obs: Obs, starts: Tensor) -> Tensor:
-        """(N,) the open slot that holds a row's observation, or END. The step before links to it."""
+        """(N,) the open slot with a row's observation, or END. The step before links to it."""
         number, waiting = torch.full(starts.shape, END), defaultdict(list)
         for newest, before in self._open:
             if before >= self.written + 2 * len(starts) - self.size:  # It outlasts this batch.

@@ -21,7 +21,7 @@ from fdiv_torch.config.hyperparameters import (
 )
 from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
-from fdiv_torch.learning.base import BaseLearner, Metrics
+from fdiv_torch.learning.base import POLICY_OVERFLOW, BaseLearner, Metrics
 from fdiv_torch.learning.replay.actions import DiscreteActions, RealActions
 from fdiv_torch.learning.replay.buffer import ReplayBuffer
 from fdiv_torch.learning.replay.q import QFit, Sample
@@ -46,7 +46,8 @@ _FIRST_ETA, _FIRST_ENTROPY_WEIGHT = 0.03, 0.1
 # as Q explains less of its targets.
 _MOST_WEIGHT_DECAY, _MOST_EPSILON = 0.01, 0.75
 _CHOICE_UNIT = 0.25  # The lack of entropy that moves its weight at the full rate; 1 for a real.
-_METRICS = "dual", "policy_loss", "entropy", "policy_divergence", "eta"
+# "dual" is the released name of "q_loss".
+_METRICS = "q_loss", "dual", "policy_loss", "entropy", "policy_divergence", "eta"
 
 
 class ReplayLearner(BaseLearner):
@@ -134,33 +135,33 @@ class ReplayLearner(BaseLearner):
     @torch.enable_grad()
     def _learn(self, steps: int, generator: torch.Generator | None) -> Metrics:
         """`steps` updates of Q, then half as many of the actor, on one draw from the buffer."""
-        actor, actions, settings = self.actor, self._actions, self.settings
+        actor, actions, settings, q = self.actor, self._actions, self.settings, self.q
         size, weight = settings.minibatch, math.exp(self.log_entropy_weight)
 
         # The critic: n-step returns, which go on with the actor's own actions.
         def next_value(sample: Sample) -> Tensor:
             then = actor.given(sample.next_obs, self._mask(sample.last))
-            return actions.value(sample.next_obs, then, weight * float(self.q.scale), generator)
+            return actions.value(sample.next_obs, then, weight * float(q.scale), generator)
 
-        sample, _ = self.q.fit(partial(self._sample, generator), next_value, steps, size, _TAU)
-        noise = min(float(self.q.loss), float(sample.reward.var() / self.q.scale**2), 1) ** 2
-        self.q.decay_first_layer(_MOST_WEIGHT_DECAY * steps * noise)
+        sample, _ = q.fit(partial(self._sample, generator), next_value, steps, size, _TAU)
+        noise = self._noise(sample)
+        q.decay_first_layer(_MOST_WEIGHT_DECAY * steps * noise)
 
         # The actor: the primal (4), with the slow copy as the old policy.
-        scale, sums = float(self.q.scale), self.q.scale.new_zeros(3)
-        eta = settings.eta / scale if settings.eta else math.exp(self.log_eta)
+        eta = settings.eta / float(q.scale) if settings.eta else math.exp(self.log_eta)
         if actor.squashed and not settings.eta:
             eta, self.optimizer.lr = _eta_and_rate(eta, settings.policy_lr)
+        found = []
         for obs, rows in in_turn(size, sample.obs, sample.rows[: steps // 2 * size]):
             mask = self._mask(rows)
             with torch.no_grad():
                 slow = self.policy.given(obs, mask)
-            loss, *means = actions.terms(obs, actor.given(obs, mask), slow, eta, weight, generator)
-            self.optimizer.step(gradient(loss, self.optimizer.moved))
-            sums += torch.stack(means).detach()
-        entropy, target_entropy, moved = (sums / (steps // 2)).tolist()
-        if not math.isfinite(entropy + moved + loss.item()):
-            raise RunError("the policy network overflowed: lower policy_lr")
+            terms = actions.terms(obs, actor.given(obs, mask), slow, eta, weight, generator)
+            self.optimizer.step(gradient(terms.loss, self.optimizer.moved))
+            found.append(torch.stack(terms).detach())
+        loss, entropy, target_entropy, moved = torch.stack(found).mean(0).tolist()
+        if not math.isfinite(loss + entropy + moved):
+            raise RunError(POLICY_OVERFLOW)
 
         # The multipliers, by dual ascent, and the slow copy.
         lacking = (target_entropy - entropy) / (actor.reals or _CHOICE_UNIT)
@@ -171,8 +172,19 @@ class ReplayLearner(BaseLearner):
             actor.epsilon.fill_(_MOST_EPSILON * noise)
         follow(self.policy, actor, 1 - (1 - _POLICY_TAU) ** steps)
         self.updates += steps
-        values = self.q.td_error**2, loss.item(), entropy, moved, eta * scale
+        values = q.td_error**2, q.td_error**2, loss, entropy, moved, eta * float(q.scale)
         return dict(zip(_METRICS, values, strict=True))
+
+    def _noise(self, sample: Sample) -> float:
+        """From 0 to 1: the square of the share of its targets' variance that Q misses.
+
+        For discrete actions, only what the rewards' own variance could explain is noise. Where each
+        step costs the same, Q has yet to learn, and decay would blind it to the rare goal.
+        """
+        missed = min(float(self.q.loss), 1)
+        if not self.policy.squashed:
+            missed = min(missed, float(sample.reward.var(correction=0) / self.q.scale**2))
+        return missed**2
 
     def _sample(self, generator: torch.Generator | None, size: int) -> Sample:
         drawn = self.buffer.sample(size, self.settings.gamma, _N_STEPS, generator)
