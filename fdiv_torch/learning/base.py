@@ -21,7 +21,8 @@ TensorMetrics = dict[str, Tensor | float]  # Still on their device.
 VALUE_OVERFLOW = "the value function overflowed: scale the rewards down, or lower critic_lr"
 POLICY_OVERFLOW = "the policy network overflowed: lower policy_lr, or the size of the step"
 
-_GROWTH_BATCHES = 50  # After this many of the first size, a batch grows with the rows seen.
+# From here on a batch grows with the rows seen. One that began large waits as many updates.
+_GROWTH_STEPS = 25_000
 
 
 class BaseLearner(nn.Module):
@@ -42,8 +43,8 @@ class BaseLearner(nn.Module):
     @property
     def growth(self) -> float:
         """How many times larger than `iteration_steps` a batch should be by now."""
-        batches = int(self.seen) / self.settings.iteration_steps
-        return min(max(batches / _GROWTH_BATCHES, 1.0), self.settings.growth)
+        large = self.settings.iteration_steps / Settings.model_fields["iteration_steps"].default
+        return min(max(int(self.seen) / _GROWTH_STEPS / max(large, 1), 1.0), self.settings.growth)
 
     pace = growth  # Its released name.
 
