@@ -89,3 +89,10 @@ def test_reproduce_in_miniature(tmp_path, monkeypatch):
     ]
     assert at_80[0] == at_80[1] != []
     assert float(rows_of(tmp_path / "figure5_chain.csv")[-1]["mean"]) > 0.95
+
+
+def test_a_sweep_leaves_the_users_own_results_alone(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(RunError, match=r"already holds results\.csv"):
+        sweep("chain", [1], [0], out=tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "mine"

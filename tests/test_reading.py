@@ -340,3 +340,10 @@ def test_frames_with_text_and_dates_need_no_extra(monkeypatch):
     frame = pl.DataFrame(table)
     monkeypatch.setitem(sys.modules, "pyarrow.csv", None)
     assert observed(frame) == observed(table) == [19904, 19905]
+
+
+@pytest.mark.parametrize(("version", "first"), [(3, 0), (4, 3)])
+def test_a_resumed_run_keeps_the_order_that_its_release_read(version, first, tmp_path):
+    rows = "".join(f"0,{4 - row}%,{row}.5,{row % 2},{row}\n" for row in range(4))
+    (tmp_path / "log.csv").write_text("episode,time,obs,action,reward\n" + rows)
+    assert read_log(tmp_path / "log.csv", Hints(version=version)).batch.reward[0] == first

@@ -88,6 +88,10 @@ class _LogColumns(Columns):
 
     def _clock(self, name: str) -> np.ndarray | None:
         """One that was found only by its name need not be one."""
+        if self.hints.version < 4 and isinstance(cells := self.cells[name], Distinct):
+            unread = "%" if self.table.delimiter else "%,"  # Such text was no clock then.
+            if any(sign in str(cell) for cell in cells.values for sign in unread):
+                return None
         try:
             times = self.dates(name) if self.kind(name) == "date" else self.numbers(name)
         except Flaw as flaw:

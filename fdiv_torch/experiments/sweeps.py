@@ -23,6 +23,7 @@ from fdiv_torch.training.offline import find_log
 
 Runs = list[dict[str, Any]]
 
+_REPORTS = "runs.csv", "results.csv", "sweep.png"
 _ONLY_AT_THE_END = 10**12
 
 
@@ -124,6 +125,8 @@ def _remember(folder: Path, record: bytes) -> None:
     """Keep runs of other settings from passing for this sweep's."""
     path = folder / "sweep.json"
     if not path.exists():
+        if found := [name for name in _REPORTS if (folder / name).exists()]:
+            raise RunError(f"{folder} already holds {found[0]}, and no sweep: change --out")
         replace_file(path, record)
     elif path.read_bytes().split() != record.split():
         raise RunError(
