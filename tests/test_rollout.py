@@ -7,6 +7,8 @@ from fdiv_torch.deploy.policy import Policy
 from fdiv_torch.envs.copies import Copies
 from fdiv_torch.envs.making import Recipe
 from fdiv_torch.envs.protocol import View
+from fdiv_torch.models import NetworkPolicy
+from fdiv_torch.models.in_numpy import in_numpy
 from fdiv_torch.training.acting import Acting
 from fdiv_torch.training.rollout import Collector
 from tests.toys import Counter
@@ -47,3 +49,14 @@ def test_average_reward_goes_on_from_the_restart():
 
 def test_environments_have_their_own_random_streams():
     assert len(collect().batch.obs[:, 0].unique()) == 5  # A tag for each episode.
+
+
+@pytest.mark.parametrize("activation", ["tanh", "relu"])
+@pytest.mark.parametrize("hidden", [(), (8, 5)], ids=str)
+def test_acting_through_numpy_is_the_policy_itself(activation, hidden):
+    policy = NetworkPolicy(3, [2], 1, hidden, activation=activation)
+    torch.nn.init.normal_(policy.head.weight)
+    policy.normalizer.update(5 + torch.randn(9, 3) * torch.tensor([1, 0.01, 0]))
+    obs = 5 + torch.randn(4, 3)
+    torch.testing.assert_close(in_numpy(policy, 4)(obs.numpy()), policy(obs))
+    assert in_numpy(policy, 10**6) is None

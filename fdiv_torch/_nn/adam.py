@@ -5,20 +5,19 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.adam import adam as torch_adam
 
 from fdiv_torch._nn.parameters import flatten
 
 _SETTINGS: dict[str, Any] = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-12, "weight_decay": 0}
-_SETTINGS |= {"fused": True, "amsgrad": False, "maximize": False}
+_SETTINGS |= {"amsgrad": False, "maximize": False}
 
 
 class ClippedAdam(nn.Module):
-    """PyTorch's fused Adam on one flat gradient, whose L1 norm is clipped first.
+    """PyTorch's fused Adam on one flat gradient, whose L1 norm may be clipped first.
 
-    Without the clip, one row deep in the penalty would swamp the moments for hundreds of steps.
-    The functional form skips the bookkeeping of `torch.optim.Adam`, which costs more than the
-    step, and keeps the stored state the same across PyTorch releases.
+    In a solve, one row deep in the penalty would else swamp the moments for hundreds of steps.
+    Calling the kernel skips the bookkeeping of `torch.optim.Adam`, which costs more than the step,
+    and keeps the stored state the same across PyTorch releases.
     """
 
     mean: Tensor
@@ -39,8 +38,10 @@ class ClippedAdam(nn.Module):
         if self._clip < math.inf and (norm := float(grad.abs().sum())) > self._clip:
             grad = grad * (self._clip / norm)
         move, moments = torch.zeros_like(grad), ([self.mean], [self.square])
-        torch_adam([move], [grad], *moments, [], [self.steps], lr=1.0, **_SETTINGS)
-        move *= self.lr
+        number = not isinstance(self.lr, Tensor)
+        step, lr = [self.steps.add_(1)], self.lr if number else 1.0
+        torch._fused_adam_([move], [grad], *moments, [], step, lr=lr, **_SETTINGS)  # noqa: SLF001
+        move = move if number else move.mul_(self.lr)
         parts = zip(self.moved, move.split_with_sizes(self._sizes), strict=True)
         moves = [part if p.ndim == 1 else part.view_as(p) for p, part in parts]
         torch._foreach_add_([*self.moved], moves)

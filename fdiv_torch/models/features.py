@@ -10,7 +10,7 @@ from fdiv_torch._math.checks import readable
 from fdiv_torch._math.outliers import FAR, bulk_size
 from fdiv_torch._math.trees import Obs
 
-_CLIP = 10
+CLIP = 10
 # For this many batches the statistics may be all glitch, and can be forgotten. Later, a narrow
 # batch more likely shows a policy that has learned to hold still.
 _YOUNG = 4
@@ -77,7 +77,7 @@ class Normalizer(nn.Module):
     def forward(self, obs: Obs) -> Obs:
         rows, std = self._ranked(obs), self.std
         # An input that has never varied has std 0, and passes with its own scale.
-        rows = ((rows - self.mean) / (std + std.logical_not())).clamp(-_CLIP, _CLIP)
+        rows = ((rows - self.mean) / (std + std.logical_not())).clamp(-CLIP, CLIP)
         return rows if self.key is None else {**obs, self.key: rows}
 
     @torch.no_grad()
@@ -85,7 +85,7 @@ class Normalizer(nn.Module):
         """Add (N, size) rows to the running mean and standard deviation, but for outliers."""
         rows = self._ranked(obs).to(self.mean.dtype)
         young = self.count <= _YOUNG * len(rows)
-        if not readable(rows) or young or ((rows - self.mean).abs() > _CLIP * self.std).any():
+        if not readable(rows) or young or ((rows - self.mean).abs() > CLIP * self.std).any():
             rows = self._without_outliers(rows, young)
         self.count += len(rows)
         new = len(rows) / self.count.to(rows.dtype)
@@ -128,8 +128,8 @@ class Normalizer(nn.Module):
     def _without_outliers(self, rows: Tensor, young: Tensor) -> Tensor:
         """The rule of `_math.outliers`, column by column."""
         median, first = rows.median(0).values, self.count == 0
-        inside = (rows - median).abs() <= bulk_size(rows - median, _CLIP)
-        inside |= ~first & ((rows - self.mean).abs() <= _CLIP * self.std)
+        inside = (rows - median).abs() <= bulk_size(rows - median, CLIP)
+        inside |= ~first & ((rows - self.mean).abs() <= CLIP * self.std)
         rows = rows.where(inside, median)
         std, mean = torch.std_mean(rows, 0, correction=0)
         far = torch.hypot(self.std, mean - self.mean) > FAR * std
@@ -137,7 +137,7 @@ class Normalizer(nn.Module):
         self.mean.copy_(mean.where(anew, self.mean))
         self.std.copy_(std.where(anew, self.std))
         # Where the whole batch has moved, the statistics follow step by step.
-        reach = _CLIP * self.std.where(self.std > 0, torch.where(young, math.inf, 1))
+        reach = CLIP * self.std.where(self.std > 0, torch.where(young, math.inf, 1))
         return rows.clamp(self.mean - reach, self.mean + reach)
 
 

@@ -93,7 +93,7 @@ class NetworkPolicy(nn.Module):
 
     def given(self, inputs: Obs, mask: Tensor | None = None) -> Distribution:
         """`distribution`, for observations that have been through the normalizer already."""
-        return self._distribution(self.outputs(inputs), mask)
+        return self.from_outputs(self.outputs(inputs), mask)
 
     def step(
         self, obs: Obs, state: Tensor, mask: Tensor | None = None
@@ -102,9 +102,10 @@ class NetworkPolicy(nn.Module):
         assert isinstance(self.encoder, Recurrent)
         inputs = each(lambda leaf: leaf.to(self.head.weight.dtype), self._normalized(obs))
         features, state = self.encoder.unroll(inputs, state)
-        return self._distribution(self.layers(features), mask), state
+        return self.from_outputs(self.layers(features), mask), state
 
-    def _distribution(self, outputs: Tensor, mask: Tensor | None) -> Distribution:
+    def from_outputs(self, outputs: Tensor, mask: Tensor | None) -> Distribution:
+        """The distribution that some outputs of the layers stand for."""
         if self.squashed:
             mean, spread = outputs.chunk(2, 1)  # At first σ is 0.6, and actions are near uniform.
             log_std = (spread + 1.5).sigmoid() * 5.5 - 5

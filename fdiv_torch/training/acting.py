@@ -1,11 +1,18 @@
 """How the policy of a run meets its environment's observations."""
 
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
 from torch import Tensor
 
 from fdiv_torch._math.trees import Obs
 from fdiv_torch._nn.compiling import compiled
 from fdiv_torch.deploy.policy import Policy
+from fdiv_torch.models import NetworkPolicy
 from fdiv_torch.models.distributions import Distribution
+from fdiv_torch.models.in_numpy import in_numpy
 from fdiv_torch.spaces.observations import Observations
 from fdiv_torch.spaces.structure import simple_parts
 
@@ -24,6 +31,14 @@ class Acting:
     def __call__(self, parts: list[Tensor], mask: Tensor | None) -> Distribution:
         """The distribution of a policy that has no memory."""
         return self._distribution([parts[place] for place in self._own], mask)
+
+    def on_arrays(self, rows: int) -> Callable[[list[np.ndarray], Tensor | None], Distribution]:
+        """The same for that many rows of arrays, until the policy next learns."""
+        net, space = self.policy.net, self.observations.space
+        vector = isinstance(space, Box) and len(space.shape) == 1 and self.policy.schema.plain
+        if vector and isinstance(net, NetworkPolicy) and (forward := in_numpy(net, rows)):
+            return lambda parts, mask: net.from_outputs(forward(parts[0]), mask)
+        return lambda parts, mask: self([*map(torch.from_numpy, parts)], mask)
 
     def encode(self, parts: list[Tensor]) -> Obs:
         """As the learner takes them: for the policy, or as a pair with the critic's."""

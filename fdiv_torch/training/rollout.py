@@ -71,15 +71,16 @@ class Collector:
         """Take at least `steps` steps, all environments alike, and `tick` them off."""
         policy, end = self._acting.policy, self._steps + steps
         history, choices, states, episodes = [self._latest], [], [], []
+        act = self._acting.on_arrays(len(self._totals))
         with self._stream:
             while self._steps < end:
                 now = history[-1]
                 with torch.inference_mode():
-                    parts, mask = [*map(torch.from_numpy, now.obs)], _tensor(now.mask)
                     if policy.memory:
-                        distribution, state = policy.step(parts, mask, self._state)
+                        parts = [*map(torch.from_numpy, now.obs)]
+                        distribution, state = policy.step(parts, _tensor(now.mask), self._state)
                     else:
-                        distribution = self._acting(parts, mask)
+                        distribution = act(now.obs, _tensor(now.mask))
                     choices.append(distribution.sample(self._rng).cpu())
                     actions = policy.actions.for_env(choices[-1])
                 self._latest = step = self._envs.step(actions, self._steps)
