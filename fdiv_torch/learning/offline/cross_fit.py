@@ -12,13 +12,14 @@ from torch import Tensor
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.learning.offline import models
 from fdiv_torch.learning.offline.models import Cases, Model
-from fdiv_torch.learning.offline.rows import Rows, chunks
+from fdiv_torch.learning.offline.rows import FOLDS, Rows, chunks
 from fdiv_torch.learning.offline.units import LEAST_UNITS
 from fdiv_torch.models import NetworkPolicy, TablePolicy
 
 # Fewer labels than this are left to the trees, and so are no more options or columns of labels.
 _MANY = 20
 _RARE = 100  # If more flags than this are each set in under one row of this many, they are labels.
+_LARGE = 30_000  # Rows, from which three folds leave each model enough, in half the time.
 _MOST_LABELS = 10_000  # In one column.
 _KERNEL_ROWS = 500  # For each option. With more, trees do as well, and are faster.
 
@@ -33,7 +34,8 @@ class Design:
     def __init__(
         self, rows: Rows, policy: NetworkPolicy | TablePolicy, settings: Settings, steps: int
     ) -> None:
-        self.fold, every, self._network = rows.folds().cpu().numpy(), torch.arange(len(rows)), None
+        self.fold = rows.folds(FOLDS if len(rows) < _LARGE else 3).cpu().numpy()
+        every, self._network = torch.arange(len(rows)), None
         numbers, labels = torch.zeros(len(rows), 0), []
         if isinstance(policy, TablePolicy):
             labels = [rows.encoded(rows.log.obs).flatten().unique(return_inverse=True)[1].cpu()]
