@@ -38,7 +38,7 @@ def shop(rows=2000, seed=0):
     rng = np.random.default_rng(seed)
     table = pd.DataFrame(
         {
-            "age": np.where(rng.random(rows) < 0.2, np.nan, rng.uniform(20, 70, rows).round(1)),
+            "age": np.where(rng.random(rows) < 0.2, np.nan, rng.lognormal(3, 1.5, rows).round(1)),
             "region": rng.choice(["north", "<b>|`south`", "$x^$"], rows),
             "store": rng.choice([7, 300, 4000], rows),
             "member": rng.random(rows) < 0.5,

@@ -96,8 +96,9 @@ class DoublyRobust:
         importance = self._importance(actions)
         chance, outcome = [importance - 1], [importance * self._errors]
         common = held.taken.bincount().argsort(descending=True, stable=True)[:2]
-        for option in () if self._logged else common:  # Logged propensities need no prior.
-            chance.append((held.taken == option).double() - held.prior[:, option])
+        surprises = [(held.taken == option).double() - held.prior[:, option] for option in common]
+        for surprise in chance[:1] if self._logged else surprises:
+            chance.append(surprise)
             outcome.append(held.outcome - (held.prior * held.q).sum(1))
         residuals = ((torch.stack(x) * held.weight.sqrt()).numpy() for x in (chance, outcome))
         columns = [column.double().numpy() for column in self._rows.columns()]
