@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import Any
 from unittest.mock import patch
 
@@ -15,18 +15,17 @@ import numpy as np
 import tyro
 
 from benchmarks import decisions, episodes, offline
-from benchmarks.decision_logs import SMALL_LOGS, TASKS, Log, Task, digits, fixed, simulate, stack
+from benchmarks.decision_logs import SMALL_LOGS, TASKS, Log, Task, digits, fixed, simulate
 from benchmarks.results import Run, column, grid, measure
 from fdiv_torch.learning.offline import models, step
 from fdiv_torch.learning.offline.episodes import Episodes, ListedEpisodes
 from fdiv_torch.training import load_policy, train
 
 SEEDS = range(40, 45)
-_GOOD_HABIT = Task(1000, 8, lambda x: x[:, 2:3] + stack(0, -0.05, -0.05), fixed(18, 1, 1))
-_STRONG_STATES = Task(2000, 8, lambda x: 5 * np.sin(2 * x[:, :1]) + [0, 0.2], fixed(1, 1))
+_GOOD_HABIT = Task(1000, 8, lambda x: x[:, 2:3] + [0, -0.05, -0.05], fixed(18, 1, 1))
+_OFFERS = Task(4000, 4, lambda x: x[:, :1] + [0.1, 0.2, 2, 0.5], fixed(1, 1, 1, 1))
 _TABLES: dict[str, Callable[[int], Log]] = {name: partial(simulate, x) for name, x in TASKS.items()}
 _TABLES |= SMALL_LOGS | {"digits": digits, "a good habit": partial(simulate, _GOOD_HABIT)}
-_TABLES["strong states"] = partial(simulate, _STRONG_STATES)
 
 
 def gain(table: str, seed: int) -> float:
@@ -42,7 +41,7 @@ def overstated(table: str, seed: int) -> float:
 
 def second_best(seed: int) -> float:
     """The gain where each row's best action is forbidden."""
-    log = _TABLES["wide, all of use"](seed)
+    log = simulate(_OFFERS, seed)
     allowed = log.means < log.means.max(1, keepdims=True)
     return log.gain(_policy(log, seed, one_step=True).predict(log.new, allowed))
 
@@ -60,10 +59,6 @@ def _policy(log: Log, seed: int, ends: Any = True, **settings: Any) -> Any:
     with tempfile.TemporaryDirectory() as out:
         train(data=data, seed=seed, updates=1000, out=out, progress=False, **settings)
         return load_policy(out)
-
-
-def _one_weight(each: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    return each
 
 
 def _one_reward(self: Any, rows: Any, steps: int, real: Any = Episodes._sample) -> Any:  # noqa: SLF001
@@ -91,7 +86,6 @@ OFF: dict[str, tuple[str, str, Any]] = {
     "labels": ("gain: stores", "cross_fit._MOST_LABELS", 0),
     "exact tree": ("gain: rules with steps", "models.rules", models.option_shares),
     "prior as a column": ("gain: stores", "decisions.Decisions._with_prior", lambda s, x, p: x),
-    "two weights": ("gain: strong states", "cross_fit._apart", _one_weight),
     "normal scores": ("gain: skewed and smooth", "rows.Normalizer.rank_skewed", lambda *x: None),
     "states between rows": ("gain: digits", "one_step._STATES", 0),
     "masks": ("second best", "distillation._MASKED", 1),
@@ -99,13 +93,13 @@ OFF: dict[str, tuple[str, str, Any]] = {
     "test of the models": ("overstated: chessboard", "confounding._FALSE_ALARMS", 0),
     "finding units": ("overstated: repeated rows", "rows.Rows._units", lambda self: self.episode),
     "one step if no later effect": ("leaving", "episodes.ListedEpisodes._check", _always_evident),
-    "3-step returns": ("return: random CartPole", "episodes.ListedEpisodes.n_steps", 1),
-    "floor of v's η": ("return: random CartPole", "episodes._CAUTION", 0),
-    "doubt in Q": ("return: Hopper", "episodes._CAUTION", 0),
-    "20-step targets": ("return: Hopper", "episodes.Episodes._sample", _one_reward),
-    "own action's Q": ("return: random Pendulum", "episodes.RealEpisodes._next_value", _v_alone),
-    "floor of the policy's η": ("return: good Pendulum", "episodes._LEAST_ETA", 0),
-    "highest value": ("return: random Pendulum", "episodes._highest_value", lambda *x: math.inf),
+    "3-step returns": ("α = 2: random CartPole", "episodes.ListedEpisodes.n_steps", 1),
+    "floor of v's η": ("α = 2: random CartPole", "episodes._CAUTION", 0),
+    "doubt in Q": ("α = 2: Hopper", "episodes._CAUTION", 0),
+    "20-step targets": ("α = 2: Hopper", "episodes.Episodes._sample", _one_reward),
+    "own action's Q": ("α = 2: random Pendulum", "episodes.RealEpisodes._next_value", _v_alone),
+    "floor of the policy's η": ("α = 2: good Pendulum", "episodes._LEAST_ETA", 0),
+    "highest value": ("α = 2: random Pendulum", "episodes._highest_value", lambda *x: math.inf),
     "heaviest weight": ("α = 0.5: random Pendulum", "episodes._HEAVIEST", 100),
     "shrunk pairs": ("table: ICU-Sepsis", _TRUST, property(lambda x: 1.0 * (x.counts.tries > 0))),
     "a table's held-out η": (
@@ -123,15 +117,16 @@ def main(folder: Path, /, only: tuple[str, ...] = (), out: Path = Path("runs/log
         only: The heuristics to measure. By default all.
     """
 
-    def played(log: str, seed: int, **settings: Any) -> float:
+    works: dict[str, Callable[..., float]] = {"gain": gain, "overstated": overstated}
+    works |= {"second best": second_best, "leaving": leaving}
+    works["table"] = lambda task, seed: episodes.learn(task, 2000, seed)["true"]
+
+    def played(log: str, seed: int, alpha: float, without: str) -> float:
+        """With nothing switched off, the runs are those of benchmarks.offline."""
         out.mkdir(parents=True, exist_ok=True)
         offline.make_log(log, folder, out)
-        return offline.ours(out, log, seed, **settings)["return"]
-
-    works: dict[str, Callable[..., float]] = {"gain": gain, "overstated": overstated}
-    works |= {"second best": second_best, "leaving": leaving, "return": played}
-    works["α = 0.5"] = partial(played, alpha=0.5)
-    works["table"] = lambda task, seed: episodes.learn(task, 2000, seed)["true"]
+        case, work = {"log": log, "alpha": alpha, "seed": seed}, partial(offline.untimed, out)
+        return (work(**case) if without else measure("logs", work, [case])[0])["return"]
 
     def learn(task: str, without: str, seed: int) -> Run:
         work, *names = task.split(": ")
@@ -140,6 +135,8 @@ def main(folder: Path, /, only: tuple[str, ...] = (), out: Path = Path("runs/log
             if without:
                 _, name, value = OFF[without]
                 stack.enter_context(patch(f"fdiv_torch.learning.offline.{name}", value))
+            if work.startswith("α = "):
+                return {"result": played(names[0], seed, float(work[4:]), without)}
             return {"result": works[work](*names, seed)}
 
     for name in only or OFF:
@@ -149,7 +146,7 @@ def main(folder: Path, /, only: tuple[str, ...] = (), out: Path = Path("runs/log
         change = np.subtract(*both)
         print(
             f"{name} ({task}): {fmean(both[0]):.4g} with, {fmean(both[1]):.4g} without; "
-            f"{change.mean():.3g} ± {stdev(change) / len(change) ** 0.5:.2g}",
+            f"{change.mean():.3g} ± {change.std(ddof=1) / len(change) ** 0.5:.2g}",
             flush=True,
         )
 

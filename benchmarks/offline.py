@@ -63,6 +63,10 @@ def ours(out: Path, log: str, seed: int, **settings: Any) -> Run:
         return {"return": returns(log, load_policy(run).act), "seconds": seconds}
 
 
+def untimed(out: Path, **case: Any) -> Run:
+    return {"return": ours(out, **case)["return"]}
+
+
 def peer(python: Path, out: Path, log: str, seed: int) -> Run:
     """Its first saved policy that meets the goal, and the seconds of training until then."""
     script = Path(__file__).with_name("d3rlpy_peer.py")
@@ -103,9 +107,6 @@ def main(
     def racing(log: str, seed: int, side: str) -> Run:
         return sides[side](log, seed)
 
-    def untimed(**case: Any) -> Run:
-        return {"return": ours(out, **case)["return"]}
-
     for name in TASKS if part == "returns" else FILES:
         with np.load(make_log(name, folder, out)) as log:
             own = log["rewards"].sum() / (log["terminals"] | log["timeouts"]).sum()
@@ -121,7 +122,9 @@ def main(
                 print(f"  {side}: {spread(seconds, '.1f')} s, at least {worst:.4g}")
             continue
         for alpha in (2,) if part == "returns" else (0.5, 1, 2):
-            runs = measure("logs", untimed, grid(log=[name], alpha=[alpha], seed=SEEDS))
+            runs = measure(
+                "logs", partial(untimed, out), grid(log=[name], alpha=[alpha], seed=SEEDS)
+            )
             print(f"  α = {alpha}: {spread(column(runs, 'return'))}", flush=True)
 
 

@@ -83,9 +83,7 @@ def test_units_are_what_the_interval_counts(rng):
         (20, 5, 1),
     ],
 )
-def test_copies_are_found_and_rows_that_are_alike_by_chance_are_not(
-    states, rewards, copies, rng
-):
+def test_copies_are_found_and_rows_that_are_alike_by_chance_are_not(states, rewards, copies, rng):
     obs, reward = (rng.integers(n, size=600) if n else rng.random(600) for n in (states, rewards))
     rows = np.arange(600).repeat(rng.integers(1, 5, 600) if copies == "some" else copies)
     columns = (torch.tensor(x[rows]) for x in (obs, rng.integers(2, size=600), reward))

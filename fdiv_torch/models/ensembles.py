@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Sequence
 from itertools import pairwise
-from operator import itemgetter
 from typing import Self
 
 import torch
@@ -74,20 +73,10 @@ class Ensemble(nn.Module):
         features = self.encoders[0](_floats(obs)) if self.encoders else obs
         return self.head(features.expand(self.members, -1, -1), action)
 
-    def apart(self, obs: Obs, action: Tensor | None = None) -> Tensor:
-        """(N, outputs) or (N·M, outputs), where member k answers the k-th share of the rows."""
-        obs = each(lambda x: x.unflatten(0, (self.members, -1)), obs)
-        if self.encoders:
-            shares = (each(itemgetter(k), _floats(obs)) for k in range(self.members))
-            obs = torch.stack([encode(x) for encode, x in zip(self.encoders, shares, strict=True)])
+    def head(self, x: Tensor, action: Tensor | None) -> Tensor:
+        """The layers, on (members, N, features)."""
         if action is not None:
-            action = action.unflatten(0, (self.members, -1))
-        return self.head(obs, action, shared=False).flatten(0, 1)
-
-    def head(self, x: Tensor, action: Tensor | None, shared: bool = True) -> Tensor:
-        """The layers, on (members, N, features). The members may have `shared` actions."""
-        if action is not None:
-            action = action.expand(self.members, *action.shape) if shared else action
+            action = action.expand(self.members, *action.shape)
             if action.ndim == 4:
                 x, action = x.repeat_interleave(action.shape[2], 1), action.flatten(1, 2)
             x = torch.cat([x, action], 2)

@@ -136,57 +136,38 @@ class Classifier:
 class Regression:
     """The models of an outcome, stacked by non-negative least squares on held-out rows.
 
-    Each has one weight for its baseline and one for its advantages, so that a model that knows the
-    states well cannot pass its noise off as an effect of the action.
-
     Args:
-        prior, taken: the (N, K) chances of each row's options, and the (N,) ones that they took.
-        options: for options that are numbers, K cases for each of some cases.
+        options: for options that are numbers, K cases for each of some cases, its own first.
 
     Attributes:
         held_out: (N, K) predictions, less the outcomes' `mean`.
     """
 
     def __init__(
-        self,
-        design: Design,
-        cases: Cases,
-        prior: np.ndarray,
-        taken: np.ndarray,
-        options: Callable[[Cases], Cases] = lambda cases: cases,
+        self, design: Design, cases: Cases, options: Callable[[Cases], Cases] = lambda cases: cases
     ) -> None:
         self.mean = float(np.average(cases.outcome, weights=cases.weight))
-        self._std = float(np.average((cases.outcome - self.mean) ** 2, weights=cases.weight)) ** 0.5
-        varies = self._std > 1e-7 * abs(self.mean)
-        cases = replace(cases, outcome=(cases.outcome - self.mean) * (varies and 1 / self._std))
+        std = float(np.average((cases.outcome - self.mean) ** 2, weights=cases.weight)) ** 0.5
+        varies = std > 1e-7 * abs(self.mean)
+        cases = replace(cases, outcome=(cases.outcome - self.mean) * (varies and 1 / std))
         self._models = CrossFit(design.regressors(cases), cases, fold := design.fold)
-        self._options = options
-        spans = chunks(*prior.shape)
-        each = [self._each(cases[span], fold[span]) for span in spans]
-        parts = [*zip(each, spans, strict=True)]
-        x = np.concatenate([_apart(x, prior[s])[np.arange(len(x)), taken[s]] for x, s in parts])
-        x, y = x * np.sqrt(cases.weight)[:, None], cases.outcome * np.sqrt(cases.weight)
+        self._options, spans = options, chunks(len(cases), len(options(cases[:1])) * cases.count)
+        each = np.concatenate([self._each(cases[span], fold[span]) for span in spans])
+        root = np.sqrt(cases.weight)
+        x, y = each[cases.rows, cases.option] * root[:, None], cases.outcome * root
         # A row must have no say in the weights that it is scored by.
         others = [(fold != number) | (fold.max() == 0) for number in range(fold.max() + 1)]
-        self._weights = np.stack([nnls(x[rows], y[rows])[0] for rows in others]).clip(max=2)
-        self.held_out = np.concatenate([self._stacked(x, prior[s], fold[s]) for x, s in parts])
+        weights = np.stack([nnls(x[rows], y[rows])[0] for rows in others])
+        self._weights = (std * weights.clip(max=2)).astype(np.float32)
+        self.held_out = np.einsum("nkm,nm->nk", each, self._weights[fold])
 
-    def __call__(self, cases: Cases, fold: np.ndarray, prior: np.ndarray) -> np.ndarray:
-        return self._stacked(self._each(cases, fold), prior, fold)
+    def __call__(self, cases: Cases, fold: np.ndarray) -> np.ndarray:
+        return np.einsum("nkm,nm->nk", self._each(cases, fold), self._weights[fold])
 
     def _each(self, cases: Cases, fold: np.ndarray) -> np.ndarray:
         options = self._options(cases)
         found = self._models(options, fold.repeat(len(options) // len(cases)))
         return found.reshape(len(cases), -1, found.shape[2])
-
-    def _stacked(self, each: np.ndarray, prior: np.ndarray, fold: np.ndarray) -> np.ndarray:
-        return self._std * np.einsum("nkm,nm->nk", _apart(each, prior), self._weights[fold])
-
-
-def _apart(each: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """(n, K, 2·models): each model's advantages, and its baseline."""
-    baselines = np.broadcast_to(prior[:, None] @ each, each.shape)
-    return np.concatenate([each - baselines, baselines], 2)
 
 
 def _dense_columns(inputs: Tensor) -> Tensor:

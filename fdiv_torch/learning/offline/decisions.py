@@ -37,9 +37,7 @@ class Decisions:
             self._behaviour = Classifier(design, self.cases)
             probs = torch.from_numpy(self._behaviour.held_out)
             prior = supported(probs, len(rows))
-            self.reward = Regression(
-                design, self._with_prior(self.cases, prior), prior.numpy(), taken.numpy()
-            )
+            self.reward = Regression(design, self._with_prior(self.cases, prior))
         else:
             taken, propensity = torch.zeros(len(rows), dtype=torch.long), None
             probs = prior = torch.full((len(rows), _DRAWS), 1 / _DRAWS, dtype=torch.float32)
@@ -47,7 +45,7 @@ class Decisions:
             self._expected = torch.cat([self._expectation(x) for x in self._logged.T], 1)
             self._noise = (self._logged - self._expected).std(0, correction=0).clamp(min=1e-6)
             logged = self._with_actions(cases, self._logged[:, None])
-            self.reward = Regression(design, logged, prior.numpy(), taken.numpy(), self._options)
+            self.reward = Regression(design, logged, self._options)
         if propensity is None:
             propensity = probs.gather(1, taken[:, None])[:, 0].clamp(min=1 / len(rows))
         q, outcome = torch.from_numpy(self.reward.held_out), rows.reward - self.reward.mean
@@ -59,7 +57,7 @@ class Decisions:
         values, priors = [], []
         for fold in (np.full(len(cases), number) for number in np.unique(self.design.fold)):
             priors.append(prior := torch.from_numpy(self._behaviour(cases, fold)))
-            values.append(self.reward(self._with_prior(cases, prior), fold, prior.numpy()))
+            values.append(self.reward(self._with_prior(cases, prior), fold))
         prior = supported(torch.stack(priors).mean(0), len(self._rows))
         return torch.from_numpy(np.mean(values, 0)), prior
 
@@ -86,7 +84,7 @@ class Decisions:
 
     def _expectation(self, feature: Tensor) -> Tensor:
         cases = replace(self.design.cases, outcome=feature.double().numpy())
-        found = Regression(self.design, cases, np.ones((len(cases), 1), np.float32), cases.option)
+        found = Regression(self.design, cases)
         return torch.from_numpy(found.mean + found.held_out).float()
 
     def _options(self, cases: Cases) -> Cases:
