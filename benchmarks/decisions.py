@@ -93,7 +93,7 @@ def interval(task: str, seed: int) -> Run:
     """Only the rare weights are logged. The other propensities are estimated."""
     log, given = SMALL_LOGS[task](seed), {"propensity_column": "p"} if "rare" in task else {}
     with patch("fdiv_torch.training.offline.write_report"):  # It would take a third of the time.
-        actions, estimate = ours(log, seed, updates=300, **given)
+        actions, estimate = ours(log, seed, updates=200, **given)
     return {
         "true": log.gain(actions),
         "low": estimate.get("gain_low"),

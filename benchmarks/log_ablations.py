@@ -1,6 +1,6 @@
 """What each heuristic of learning from a log is worth: the same seeds, with it switched off."""
 
-import math
+import json
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -99,7 +99,6 @@ OFF: dict[str, tuple[str, str, Any]] = {
     "20-step targets": ("α = 2: Hopper", "episodes.Episodes._sample", _one_reward),
     "own action's Q": ("α = 2: random Pendulum", "episodes.RealEpisodes._next_value", _v_alone),
     "floor of the policy's η": ("α = 2: good Pendulum", "episodes._LEAST_ETA", 0),
-    "highest value": ("α = 2: random Pendulum", "episodes._highest_value", lambda *x: math.inf),
     "heaviest weight": ("α = 0.5: random Pendulum", "episodes._HEAVIEST", 100),
     "shrunk pairs": ("table: ICU-Sepsis", _TRUST, property(lambda x: 1.0 * (x.counts.tries > 0))),
     "a table's held-out η": (
@@ -136,7 +135,7 @@ def main(folder: Path, /, only: tuple[str, ...] = (), out: Path = Path("runs/log
                 _, name, value = OFF[without]
                 stack.enter_context(patch(f"fdiv_torch.learning.offline.{name}", value))
             if work.startswith("α = "):
-                return {"result": played(names[0], seed, float(work[4:]), without)}
+                return {"result": played(names[0], seed, json.loads(work[4:]), without)}
             return {"result": works[work](*names, seed)}
 
     for name in only or OFF:

@@ -45,7 +45,6 @@ class Episodes(Way):
         self._held, learned = held.nonzero()[:, 0], ~held | held.all()
         self._edges = (rows.weight * learned).cumsum(0)
         self._link = rows.link.where(held[rows.link] == held, END)
-        self._possible = _highest_value(rows.reward[learned], task.settings.gamma)
         going = task.settings.gamma * (1 - rows.terminated.double().mean())
         self.q.shift.fill_(rows.reward[learned].mean() / (1 - going))
 
@@ -57,13 +56,12 @@ class Episodes(Way):
             rows = torch.searchsorted(self._edges, (1 - draws) * self._edges[-1])
             return self._sample(rows, self.n_steps)
 
-        def next_value(sample: Sample) -> Tensor:
-            return self._next_value(sample).clamp(max=self._possible)
-
         for done in range(0, due, STEPS):
             steps, rate = min(STEPS, due - done), min(2 * (left - done) / self.task.updates, 1)
             self.q.optimizer.lr = rate * self.settings.critic_lr
-            sample, target = self.q.fit(sampler, next_value, steps, self.settings.minibatch, 1.0)
+            sample, target = self.q.fit(
+                sampler, self._next_value, steps, self.settings.minibatch, 1.0
+            )
             self._improve(sample, target, rate)
         return self._conclude(due == left, generator)
 
@@ -232,7 +230,7 @@ class RealEpisodes(Episodes):
             eta := self.temperature.given or max(wanted, float(self.least_eta))
         )
         self.trust.fill_((wanted / eta) ** 2)
-        logged = ahead.reward + ahead.discount * self._v(ahead.next_obs).clamp(max=self._possible)
+        logged = ahead.reward + ahead.discount * self._v(ahead.next_obs)
         target = logged.lerp(q, self.trust).minimum(now + eta * self._ceiling)
         batch = Transitions(sample.obs, sample.action, sample.reward, sample.obs, target=target)
 
@@ -276,8 +274,3 @@ class RealEpisodes(Episodes):
     @torch.no_grad()
     def _v(self, obs: Obs) -> Tensor:
         return in_parts(self.value, obs)[:, 0]
-
-
-def _highest_value(reward: Tensor, gamma: float) -> float:
-    """The most that the rewards allow a state to be worth."""
-    return max(float(reward.max()), float(reward.max()) / (1 - gamma))
