@@ -36,9 +36,8 @@ def confounded_columns(
 
     def agreement(some: tuple[int, ...], neighbours: int) -> float:
         side = max(round((len(unit) / neighbours) ** (1 / len(some))), 1)
-        cell = np.ravel_multi_index(
-            [(ranks[at] * side).astype(int) for at in some], [side] * len(some)
-        )
+        bands = [(ranks[at] * side).astype(int) for at in some]
+        cell = np.ravel_multi_index(bands, [side] * len(some))
         member = np.unique(cell * len(unit) + unit, return_inverse=True)[1] if tied else unit
 
         def product(own: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -49,13 +48,10 @@ def confounded_columns(
         return max(_z_score(product(u, v), product(v, u)) for u, v in forms)
 
     def alarming(found: dict[Any, float]) -> list[int]:
-        worst = max(found, key=found.__getitem__, default=())
-        tries = len(found) * len(chance)
-        return (
-            [*worst]
-            if worst and 2 * NormalDist().cdf(-found[worst]) * tries < _FALSE_ALARMS
-            else []
-        )
+        if not found:
+            return []
+        worst, tries = max(found, key=found.__getitem__), len(found) * len(chance)
+        return [*worst] if 2 * NormalDist().cdf(-found[worst]) * tries < _FALSE_ALARMS else []
 
     alone = {(at,): max(agreement((at,), size) for size in _NEIGHBOURS) for at in ranks}
     suspects = sorted(ranks, key=lambda at: -alone[at,])[: _MOST_COLUMNS // 10]

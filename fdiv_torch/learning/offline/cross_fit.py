@@ -16,11 +16,11 @@ from fdiv_torch.learning.offline.rows import FOLDS, Rows, chunks
 from fdiv_torch.learning.offline.units import LEAST_UNITS
 from fdiv_torch.models import NetworkPolicy, TablePolicy
 
-# Fewer labels than this are left to the trees, and so are no more options or columns of labels.
-_MANY = 20
+_MANY = 20  # Labels, options or columns, from which other models suit.
 _RARE = 100  # If more flags than this are each set in under one row of this many, they are labels.
 _LARGE = 30_000  # Rows, from which three folds leave each model enough, in half the time.
 _MOST_LABELS = 10_000  # In one column.
+_LEAST_SHARE = 0.05  # Of a model in the mixture. Less would only pass for overlap.
 _KERNEL_ROWS = 500  # For each option. With more, trees do as well, and are faster.
 
 
@@ -121,8 +121,7 @@ class Classifier:
         shares = np.full(each.shape[2], 1 / each.shape[2])
         for _ in range(100):  # Expectation maximisation.
             shares *= cases.weight / (likelihood @ shares) @ likelihood / len(cases)
-        # Only the models that count, as the least share of another would pass for overlap.
-        shares *= shares > 1 / _MANY
+        shares *= shares > _LEAST_SHARE
         better = np.log(likelihood @ shares / shares.sum() + 1e-12) - np.log(likelihood[:, 0])
         self.varies = bool(cases.weight @ better > len(shares))  # Akaike's criterion.
         shares = shares if self.varies else np.eye(len(shares))[0]

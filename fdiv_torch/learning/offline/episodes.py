@@ -26,6 +26,9 @@ from fdiv_torch.models.ensembles import Ensemble
 from fdiv_torch.transitions import Transitions
 
 _CAUTION = 4.0  # The least η of v, over Q's error. Errors compound over backups.
+_AVERAGING = 0.2  # The rate at which that floor follows the error, for real actions.
+_AHEAD = 20  # Steps of the log's own return, which stands in for a Q that is in doubt.
+_EASIER = 5  # The clone and the distilled policy take this many times fewer steps than Q.
 _HEAVIEST = 3.0  # The largest weight, for an f whose weights grow faster than the advantages.
 _LEAST_ETA = 0.4  # Of the policy, over Q's error. Sharper weights would pick those errors.
 
@@ -117,8 +120,7 @@ class ListedEpisodes(Episodes):
         def loss(obs: Obs, action: Tensor) -> Tensor:
             return nn.functional.cross_entropy(self.clone(obs)[0], action)
 
-        # The log's policy is far easier to fit than Q, and gets a share of its steps.
-        some = sample.rows[: -(-len(target) // FOLDS)]
+        some = sample.rows[: -(-len(target) // _EASIER)]
         self.optimizer.lr, size = self.q.optimizer.lr, self.settings.minibatch
         descend(self.optimizer, loss, size, self.rows.inputs(some), self._taken[some])
 
@@ -133,20 +135,18 @@ class ListedEpisodes(Episodes):
         error, evident = self._check()
         if not evident:
             return OneStep(self.student, self.task).update(updates, updates, generator)
-        spans = torch.arange(len(rows)).split(rows.part_size)
-        q, prior = map(
-            torch.cat, zip(*(self._step(rows.inputs(x))[:2] for x in spans), strict=True)
-        )
+        parts = [self._step(rows.inputs(x)) for x in torch.arange(len(rows)).split(rows.part_size)]
+        q, prior = torch.cat([x.q for x in parts]), torch.cat([x.prior for x in parts])
         step = Reweighting(q.cpu(), prior.cpu(), rows.weight.cpu(), self.div)
         least = max(_LEAST_ETA * error, 1e-6 * step.scale())
         eta = self.settings.eta or max(least, step.least_eta(self.settings.bound))
-        rates = torch.linspace(1, 0, max(updates // FOLDS, min(updates, 300)))
+        rates = torch.linspace(1, 0, max(updates // _EASIER, min(updates, 300)))
         fit = self.student.imitate(rows.inputs, self.student.targets(step, eta), rates, generator)
         metrics = step.describe(policy := step.policy(eta)) | {"held_out_td_error": error}
         return metrics | fit | {"eta": eta, "dual": step.mean((policy * step.q).sum(1))}
 
     def _check(self) -> tuple[float, bool]:
-        """On held-out rows: Q's error, and whether the actions that it prefers lead on better."""
+        """On held-out rows: Q's error, and whether its advantages foretell what comes next."""
         found = []
         for rows in self._held.split(self.rows.part_size):
             step = self._step((sample := self._sample(rows, 1)).obs)
@@ -155,13 +155,14 @@ class ListedEpisodes(Episodes):
             found.append(torch.stack([sample.reward + later - taken, taken - usual, later - usual]))
         errors, advantage, change = torch.cat(found, 1).double()
         scores = (advantage - advantage.mean()) * (change - change.mean())
-        gains = torch.stack([self.rows.weight[self._held], scores, 0 * scores], 1)
-        return float(errors.square().mean().sqrt()), lower_end(gains, self._held) > 0
+        weight = self.rows.weight[self._held]
+        either_way = (torch.stack([weight, x, 0 * x], 1) for x in (scores, -scores))
+        evident = any(lower_end(gains, self._held) > 0 for gains in either_way)
+        return float(errors.square().mean().sqrt()), evident
 
 
 class RealEpisodes(Episodes):
-    """Real actions. v minimises the dual with Q as its target, and the policy fits the log by the
-    dual's weights, as in IQL.
+    """Real actions, as in IQL: v minimises the dual on Q, and the policy fits the weighted log.
 
     Attributes:
         least_eta: of v.
@@ -207,7 +208,7 @@ class RealEpisodes(Episodes):
     def _improve(self, sample: Sample, target: Tensor, rate: float) -> None:
         q, temperature = self._q(sample.obs, sample.action), self.temperature
         missed = (q - target).double().square().mean() - sample.reward.double().var(correction=0)
-        self.least_eta.lerp_(_CAUTION * missed.clamp(min=0).sqrt().to(q), 1 / FOLDS)
+        self.least_eta.lerp_(_CAUTION * missed.clamp(min=0).sqrt().to(q), _AVERAGING)
         self.value.follow(target)
         self.optimizer.lr = self.q.optimizer.lr
         self._fit_value(sample, q)
@@ -224,11 +225,10 @@ class RealEpisodes(Episodes):
 
         Backed up one step at a time through a doubtful Q, a fall would never reach its cause.
         """
-        now, ahead = self._v(sample.obs), self._sample(sample.rows, STEPS)
+        now, ahead = self._v(sample.obs), self._sample(sample.rows, _AHEAD)
         wanted = self.temperature.given or self._step(q - now).scale()
-        self.dual.eta = self.dual.eta.new_tensor(
-            eta := self.temperature.given or max(wanted, float(self.least_eta))
-        )
+        eta = self.temperature.given or max(wanted, float(self.least_eta))
+        self.dual.eta = self.dual.eta.new_tensor(eta)
         self.trust.fill_((wanted / eta) ** 2)
         logged = ahead.reward + ahead.discount * self._v(ahead.next_obs)
         target = logged.lerp(q, self.trust).minimum(now + eta * self._ceiling)

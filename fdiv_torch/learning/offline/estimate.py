@@ -4,13 +4,12 @@ import math
 from statistics import NormalDist
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from fdiv_torch.intervals import confidence_interval
 from fdiv_torch.learning.offline.confounding import confounded_columns
-from fdiv_torch.learning.offline.rows import FOLDS, Rows
+from fdiv_torch.learning.offline.rows import Rows
 from fdiv_torch.learning.offline.step import HeldOut
 from fdiv_torch.learning.offline.units import LEAST_UNITS
 
@@ -20,7 +19,10 @@ LEVEL = 0.95
 # Each fold's model learned from the other folds' rows, and some bias is too small for the test of
 # the models to find. So an interval needs this level to cover at LEVEL.
 WORKING_LEVEL = 0.99
-_UNSUPPORTED = 0.02  # The share of rows in which the policy's action may be unknown.
+# The share of rows in which the policy's action may have no chance, and in which it may have far
+# less than in any row that took it.
+_UNSUPPORTED, _UNSEEN = 0.02, 0.1
+_LEAST_EFFECTIVE_ROWS = 5
 
 
 def withheld(reason: str) -> Estimate:
@@ -46,8 +48,7 @@ class DoublyRobust:
     """
 
     def __init__(self, held: HeldOut, offset: float, rows: Rows, logged: bool) -> None:
-        self._held, self._offset, self._rows = held, offset, rows
-        self._logged = logged
+        self._held, self._offset, self._rows, self._logged = held, offset, rows, logged
         self._errors, self._noise = held.errors(), held.noise()
         self._usual_noise, self._worst = held.prior @ self._noise.to(held.prior), held.q.amin(1)
         self._forced = ((held.prior > 0).sum(1) == 1) | (held.propensity == 1)
@@ -117,10 +118,8 @@ class DoublyRobust:
 
     def _lack_of_overlap(self, actions: Tensor) -> str:
         held, weight, rows = self._held, self._held.weight, len(actions)
-        if rows < LEAST_UNITS:
-            return f"the log has under {LEAST_UNITS} rows"
         if held.unit.max() + 1 < LEAST_UNITS:
-            return f"the log has under {LEAST_UNITS} independent units"
+            return f"the log has under {LEAST_UNITS} rows, or independent units of them"
         if (share := float((weight * self._forced).mean())) > 0.5:
             return (
                 f"the log lacks overlap: in {share:.0%} of its rows only one action had a chance, "
@@ -131,13 +130,13 @@ class DoublyRobust:
         # A model may give a small chance to what never happens.
         lowest = chance.where(actions == held.taken, 1).min()
         never, unseen = (float((weight * x).mean()) for x in (chance == 0, chance < lowest / 2))
-        if never > _UNSUPPORTED or unseen > 5 * _UNSUPPORTED:
+        if never > _UNSUPPORTED or unseen > _UNSEEN:
             share = max(never, unseen)
             return f"the log lacks overlap: {share:.0%} of its rows never get the policy's action"
-        if rows * mean**2 <= FOLDS * square:
+        if rows * mean**2 <= _LEAST_EFFECTIVE_ROWS * square:
             return "the log lacks overlap: only a handful of its rows take the policy's action"
         expected = float((weight.square() * torch.where(chance > 0, 1 / chance, 0)).mean())
-        if abs(mean - 1) > 0.1 + 4 * np.sqrt(max(expected, square) / rows):
+        if abs(mean - 1) > 0.1 + 4 * math.sqrt(max(expected, square) / rows):
             return (
                 f"the importance weights average {mean:.2g}, not 1: the propensities are wrong, or "
                 "the log lacks overlap with the policy"
