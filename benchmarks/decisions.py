@@ -12,7 +12,17 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.decision_logs import SMALL_LOGS, TASKS, Log, Task, curved, digits, fixed, simulate
+from benchmarks.decision_logs import (
+    SMALL_LOGS,
+    TASKS,
+    Log,
+    Task,
+    curved,
+    digits,
+    fixed,
+    place,
+    simulate,
+)
 from benchmarks.results import Run, column, grid, measure
 from fdiv_torch.training import load_policy, train
 
@@ -142,15 +152,27 @@ def timed(rows: int) -> Run:
     }
 
 
-def in_a_new_process(rows: int) -> Run:
+def labelled(rows: int, labels: int) -> Run:
+    """A column of stores, beside a number."""
+    log = simulate(Task(rows, 3, curved, fixed(1, 1, 1)), 40)
+    store = np.char.add("store ", place(log.obs, labels, 2).astype(str))
+    data = {"store": store, "x": log.obs[:, 0], "action": log.action, "reward": log.reward}
+    with tempfile.TemporaryDirectory() as out:
+        start = time.perf_counter()
+        train(data=data, obs_columns="store,x", one_step=True, out=out, progress=False)
+        return {"seconds": time.perf_counter() - start}
+
+
+def in_a_new_process(rows: int, labels: int) -> Run:
     with ProcessPoolExecutor(1) as pool:
-        return pool.submit(timed, rows).result()
+        return (
+            pool.submit(labelled, rows, labels) if labels else pool.submit(timed, rows)
+        ).result()
 
 
 def speed() -> None:
-    print(
-        *measure("log_speed", in_a_new_process, grid(rows=[50_000, 500_000]), timed=True), sep="\n"
-    )
+    cases = grid(rows=[50_000, 500_000], labels=[0]) + grid(rows=[5000], labels=[3000])
+    print(*measure("log_speed", in_a_new_process, cases, timed=True), sep="\n")
 
 
 if __name__ == "__main__":
