@@ -32,11 +32,12 @@ def test_boards_of_small_codes(stone, learn, rng):
     side, action = rng.integers(2, size=(2, 1000))
     fuller = (np.arange(8) // 4 == side[:, None])[:, None, :]
     boards = (rng.random((1000, 8, 8)) < np.where(fuller, 0.5, 0.1)) * stone
-    policy = learn(boards, action, 1.0 * (action == side), updates=100)
+    policy = learn(boards, action, 1.0 * (action == side), updates=60)
     assert (policy.predict(boards) == side).mean() > 0.9
 
 
 def test_customers_who_leave_at_random(learn, rng):
+    """The case for which a log with no later effects is learned from as one step."""
     obs, action = rng.normal(size=(3000, 2)), 1 * (rng.random(3000) < 0.3)
     left = {"terminated": rng.random(3000) < 0.05}
     policy = learn(obs, action, 10.0 + (action == (obs[:, 0] > 0)), False, left)
@@ -58,6 +59,7 @@ def test_two_percent_of_exploration_is_used(learn, rng):
 
 
 def test_pure_noise_leaves_the_habit_alone_and_claims_nothing(learn, rng):
+    """The case of rewards that are pure noise, for which held-out rows choose η."""
     obs = rng.normal(size=(2000, 8))
     policy = learn(obs, rng.choice(3, 2000, p=[0.15, 0.7, 0.15]), rng.normal(size=2000))
     assert (policy.predict(obs) == 1).all() and learn.summary["estimate"]["gain_low"] <= 0

@@ -233,7 +233,7 @@ def test_pictures_beside_numbers(real, tmp_path):
     log = doses() if real else guesses()
     picture = np.broadcast_to(np.uint8(255 * log["obs"].round())[..., None], (2000, 8, 8))
     log["obs"] = {"picture": picture, "noise": np.random.default_rng(1).random((2000, 2))}
-    train(data=log, out=tmp_path, **SMALL | {"updates": 400, "critic_lr": 0.003})
+    train(data=log, out=tmp_path, **SMALL | {"updates": 100, "critic_lr": 0.003})
     shown = [{"picture": np.full((8, 8), level), "noise": [0.5, 0.5]} for level in (0, 255)]
     dark, lit = map(load_policy(tmp_path).act, shown)
     assert lit - dark > (15 if real else 0)
