@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import gymnasium as gym
+import torch
 
 from benchmarks import penalty
 from examples import own_loop
@@ -27,7 +28,7 @@ def test_the_readme_moves_to_the_action_that_pays(tmp_path, monkeypatch, capsys)
     names = run_snippets("README.md")
     assert names["offers"].tolist() == ["coupon", "none"]
     assert capsys.readouterr().out.splitlines()[-1] in (ROOT / "README.md").read_text("utf-8")
-    assert 0.6 < names["actor"](names["obs"]).softmax(1)[:, 1].mean() < 0.8
+    assert torch.equal(names["log_prob"].grad != 0, names["mask"])
 
 
 def test_the_library_page():

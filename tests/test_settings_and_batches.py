@@ -16,7 +16,7 @@ from gymnasium.envs.registration import EnvSpec
 from torch import nn
 from torch.distributions import Normal
 
-from fdiv_torch import AlphaDivergence, DualLoss, Transitions, solve_dual
+from fdiv_torch import AlphaDivergence, Transitions
 from fdiv_torch.learning import Learner, OfflineLearner, TableLearner
 from fdiv_torch.models import NetworkPolicy, TablePolicy
 from fdiv_torch.training import RunError, train
@@ -136,15 +136,11 @@ def test_the_reported_divergence_is_that_of_the_policy_that_results():
     assert reported == pytest.approx(true, rel=0.25)
 
 
-def test_a_table_honours_weights_or_refuses_them():
+def test_a_table_refuses_weights():
     """Action 0 is the better by the weights of its outcomes, and the worse by their count."""
     batch = pulls([0, 0, 1, 1], [1, -3, 0, 0], weight=torch.tensor([0.95, 0.05, 0.5, 0.5]))
-    policy = TablePolicy(1, 2)
-    outcome = attempt(TableLearner(policy, steps=4).update, batch, refusals=ValueError)
-    if outcome.refusal is None:
-        assert policy.probs[0, 0] > 0.5
-    else:
-        assert "weight" in outcome.refusal
+    with pytest.raises(ValueError, match="weight"):
+        TableLearner(TablePolicy(1, 2), steps=4).update(batch)
 
 
 def test_held_out_rewards_do_not_reach_the_policy():
@@ -168,12 +164,12 @@ def test_held_out_rewards_do_not_reach_the_policy():
     assert any(torch.equal(learned(reversed_at(first)), usual) for first in range(0, 320, 8))
 
 
-def test_a_rare_prize_counts_in_full_or_is_reported():
-    """One prize of 1,000 in 250 tries beats a steady 0.01, unless a warning says it was cut."""
+def test_a_rare_prize_that_is_cut_is_reported():
+    """One prize of 1,000 in 250 tries is cut to 100 times the steady 0.01, with a warning."""
     batch = pulls([0] * 250 + [1] * 250, [0.01] * 250 + [0] * 249 + [1000])
     policy = TablePolicy(1, 2)
     outcome = attempt(TableLearner(policy, steps=500).update, batch)
-    assert policy.probs[0, 1] > 0.5 or mentions(outcome.said, "reward")
+    assert "a reward of size 1000" in outcome.said and "counts as 1," in outcome.said
 
 
 def test_the_papers_table_notices_a_value_that_has_run_away():
@@ -189,27 +185,19 @@ def test_the_papers_table_notices_a_value_that_has_run_away():
 
 
 def test_td_lambda_none_means_for_a_learner_what_it_does_for_the_loss():
-    """None is the one-step dual, as in DualLoss, or is refused; it is never 0.9."""
+    """None is the one-step dual, as in DualLoss; it is never 0.9."""
     policy, value = NetworkPolicy(3, [2]), nn.Linear(3, 1)
-    outcome = attempt(Learner, policy, value, td_lambda=None, refusals=(ValueError, TypeError))
-    if outcome.refusal is None:
-        assert outcome.result.dual.td_lambda is None
-    else:
-        assert "td_lambda" in outcome.refusal
+    assert Learner(policy, value, td_lambda=None).dual.td_lambda is None
 
 
 def assert_floor_holds(etas_under):
-    """Where η falls fast by itself, a floor at its recent peak holds it up, or is refused."""
+    """Where η falls fast by itself, a floor at its recent peak holds it up."""
 
     def steepest(etas):
         return min(after / before for before, after in pairwise(etas))
 
     assert steepest(etas_under()) < 0.7
-    outcome = attempt(etas_under, eta_floor=1, refusals=ValueError)
-    if outcome.refusal is None:
-        assert steepest(outcome.result) > 0.85, outcome.result
-    else:
-        assert "eta_floor" in outcome.refusal
+    assert steepest(etas_under(eta_floor=1)) > 0.85
 
 
 def test_eta_floor_holds_for_a_table_under_a_bound():
@@ -251,25 +239,25 @@ class Bowl(gym.Env):
         return self.obs, 10 * abs(float(self.obs[0])), True, False, {}
 
 
-def test_a_warm_start_keeps_the_value_function_of_a_log_or_begins_anew():
-    """Under activation tanh, the first batch finds the learned values or none, not garbled ones."""
+def test_a_warm_start_from_a_log_begins_its_value_function_anew():
+    """Under activation tanh, the first batch finds no values, and not garbled ones."""
     obs, action = np.random.default_rng(0).uniform(-1, 1, (2, 1000, 1)).astype(np.float32)
     log = {"obs": obs, "action": action, "reward": 10 * abs(obs), "terminated": np.ones(1000, bool)}
     succeeded(learn(log, "old", env=Bowl, activation="tanh", hidden=[32, 32], updates=300))
     rows = []
     succeeded(attempt(train, env=Bowl, init_from="old", out="new", steps=512, callback=rows.append))
     foreseen = rows[0]["explained_variance"]
-    assert foreseen > 0.9 or foreseen == pytest.approx(0, abs=1e-3)
+    assert foreseen == pytest.approx(0, abs=1e-3)
 
 
 @pytest.mark.parametrize("setting", [{"entropy_bonus": 0.5}, {"method": "paper"}], ids=str)
 def test_the_offline_learner_names_a_setting_that_does_not_apply(setting):
-    """It refuses or warns of what it would ignore, as train does."""
+    """It warns of what it would ignore."""
     given = NetworkPolicy(2, reals=1), wandering()
     outcome = attempt(
         OfflineLearner, *given, updates=20, **setting, refusals=(ValueError, TypeError)
     )
-    assert next(iter(setting)) in outcome.said
+    assert succeeded(outcome) and f"{next(iter(setting))} will be ignored" in outcome.said
 
 
 def test_a_callback_that_returns_a_count_does_not_end_the_run_in_silence():
@@ -300,35 +288,16 @@ def recorded(steps=50, copies=2):
     return dict(zip(names, map(np.stack, zip(*rows, strict=True)), strict=True))
 
 
-class Level(nn.Module):
-    """One value for all states."""
-
-    def __init__(self):
-        super().__init__()
-        self.level = nn.Parameter(torch.zeros(1, dtype=torch.float64))
-
-    def forward(self, obs):
-        return self.level.expand(len(obs))
+def test_the_reset_steps_of_a_vector_environment_are_pointed_out_in_a_rollout():
+    with pytest.warns(UserWarning, match="reset steps"):
+        Transitions.from_rollout(**recorded())
 
 
-def test_the_reset_steps_of_a_vector_environment_do_not_bias_a_rollout():
-    """A reward of 1 a step is worth 10 at γ = 0.9, unless the extra rows are pointed out."""
-    outcome = attempt(Transitions.from_rollout, **recorded(), refusals=ValueError)
-    if not mentions(outcome.said, "reset"):
-        value = Level()
-        dual = DualLoss(value, AlphaDivergence(2), eta=10.0, gamma=0.9)
-        solve_dual(dual, succeeded(outcome), "newton")
-        assert value.level.item() == pytest.approx(10, abs=0.1)
-
-
-def test_the_reset_steps_of_a_vector_environment_do_not_bias_a_log():
-    """The same holds for a log, with a column for the copy."""
+def test_the_reset_steps_of_a_vector_environment_are_counted_in_a_log():
+    """With a column for the copy, they are found."""
     log = {name: buffer.ravel() for name, buffer in recorded().items()}
-    rows = []
-    outcome = learn(log | {"env": np.arange(100) % 2}, gamma=0.9, updates=200, callback=rows.append)
-    if not mentions(outcome.said, "reset"):
-        succeeded(outcome)
-        assert rows[-1]["dual"] == pytest.approx(10, abs=0.1)
+    outcome = learn(log | {"env": np.arange(100) % 2}, gamma=0.9)
+    assert succeeded(outcome) and mentions(outcome.said, "20 .*reset")
 
 
 class Settles(gym.Env):
@@ -431,3 +400,10 @@ def test_the_flattening_of_a_picture_of_floats_is_reported():
 
 def test_many_copies_need_no_other_setting():
     assert succeeded(play("CartPole-v1", num_envs=1024, steps=1024))["env_steps"] == 1024
+
+
+def test_a_given_eta_is_the_policys_however_small():
+    """The critic is fitted at a far larger one."""
+    rows = []
+    play("CartPole-v1", steps=1024, eta=0.5, eta_decay=0.5, callback=rows.append)
+    assert [row["eta"] for row in rows] == [0.5, 0.25]

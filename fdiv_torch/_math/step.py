@@ -99,6 +99,7 @@ def solve_at_eta(gap: Tensor, prior: Tensor, div: FDivergence) -> tuple[Tensor, 
 
 def solve_at_bound(gap: Tensor, prior: Tensor, div: FDivergence, bound: float) -> Solution:
     """The step that moves each row by `bound`, or else to its greedy policy."""
+    gap = gap.clamp(max=(info := torch.finfo(gap.dtype)).max)
     spread, best = gap.amax(-1, keepdim=True), _best_mass(gap.sign(), prior)
     flat = spread == 0
     spread = spread.masked_fill(flat, 1)
@@ -110,7 +111,6 @@ def solve_at_bound(gap: Tensor, prior: Tensor, div: FDivergence, bound: float) -
         weight, eta = _in_two_searches(gap / spread, prior, div, bound, slack)
     weight = torch.where(slack, greedy, weight)
     eta = spread * eta.masked_fill(slack, math.exp(-_LOG_ETA_RANGE)).masked_fill(flat, 1)
-    info = torch.finfo(gap.dtype)
     top = div.f_prime(weight.amax(-1, keepdim=True)).clamp(max=info.max)
     return Solution(prior * weight, weight * (prior > 0), top, eta.clamp(min=info.tiny), slack)
 

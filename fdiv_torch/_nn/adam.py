@@ -40,7 +40,7 @@ class ClippedAdam(nn.Module):
         move, moments = torch.zeros_like(grad), ([self.mean], [self.square])
         number = not isinstance(self.lr, Tensor)
         step, lr = [self.steps.add_(1)], self.lr if number else 1.0
-        torch._fused_adam_([move], [grad], *moments, [], step, lr=lr, **_SETTINGS)  # noqa: SLF001
+        torch._fused_adam_([move], [grad], *moments, [], step, lr=lr, **_SETTINGS)
         move = move if number else move.mul_(self.lr)
         parts = zip(self.moved, move.split_with_sizes(self._sizes), strict=True)
         moves = [part if p.ndim == 1 else part.view_as(p) for p, part in parts]
