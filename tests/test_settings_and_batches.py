@@ -293,11 +293,11 @@ def test_the_reset_steps_of_a_vector_environment_are_pointed_out_in_a_rollout():
         Transitions.from_rollout(**recorded())
 
 
-def test_the_reset_steps_of_a_vector_environment_are_counted_in_a_log():
+def test_the_reset_steps_of_a_vector_environment_are_left_out_of_a_log():
     """With a column for the copy, they are found."""
     log = {name: buffer.ravel() for name, buffer in recorded().items()}
     outcome = learn(log | {"env": np.arange(100) % 2}, gamma=0.9)
-    assert succeeded(outcome) and mentions(outcome.said, "20 .*reset")
+    assert succeeded(outcome) and "Left out 20 rows that only reset" in outcome.said
 
 
 class Settles(gym.Env):
