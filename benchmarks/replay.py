@@ -59,6 +59,13 @@ def returns() -> None:
     print(f"MuJoCo: {geometric_mean(ratios):.2f} times SAC's published returns")
 
 
+def discrete() -> None:
+    """More tasks with a cost for each step."""
+    for env in ("CliffWalking-v1", "Taxi-v4", "MountainCar-v0"):
+        runs = measure("replay", greedy, grid(env=[env], steps=[20_000], seed=SEEDS[:1]))
+        print(f"{env}: {spread(column(runs, 'greedy'))}", flush=True)
+
+
 def stepped(step: str, **case: Any) -> Run:
     """With an η of next to nothing, the divergence is off."""
     with patch.object(replay, "RealActions", Reweighted if step == "reweighted" else RealActions):
@@ -195,6 +202,8 @@ def saving() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (returns, alphas, from_a_log, race, size, saving)}
+    parts = {
+        part.__name__: part for part in (returns, discrete, alphas, from_a_log, race, size, saving)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

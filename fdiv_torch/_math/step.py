@@ -46,7 +46,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def centred(x: Tensor, share: Tensor) -> Tensor:
     """x less its mean under `share`, accurate even when one share rounds to 1."""
-    if not readable(share) or share.max() > 0.9:
+    if not readable(share) or (share.amax(-1) > 0.9).any():
         x = x - x.gather(-1, share.max(-1, keepdim=True).indices)
     weighted = share * x
     mean = weighted.sum(-1, keepdim=True)
