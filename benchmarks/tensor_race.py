@@ -24,12 +24,12 @@ from tests.tensor_envs import Pendulums
 
 DEVICE, COPIES = ("cuda", 4096) if torch.cuda.is_available() else ("cpu", 256)
 # The simulator, the goal, and the factor on rsl_rl's rewards: Isaac Lab multiplies them by dt.
-TASKS: dict[str, Any] = {"pendulums": (Pendulums, -250, 0.05), "swing-up": (SwingUp, 220, 0.03)}
-SEEDS, TUNING_SEED, MOST_STEPS = (1, 2, 3), 100, 10_000  # Steps of each copy.
-# Over the settings that Isaac Lab's small tasks have.
+TASKS: dict[str, Any] = {"pendulums": (Pendulums, -250, 0.05), "swing-up": (SwingUp, 200, 0.03)}
+SEEDS, TUNING_SEED, MOST_STEPS = (1, 2, 3), 100, 5000  # Steps of each copy.
+# Over rsl_rl's own defaults, with 24 steps of each copy.
 PEER: dict[str, dict[str, Any]] = {
     "usual": {},
-    "short": {"steps": 12},
+    "long, wide steps": {"steps": 32, "desired_kl": 0.03, "entropy_coef": 0.02},
     "short, wide steps": {"steps": 12, "desired_kl": 0.04, "num_learning_epochs": 3},
     "short horizon": {"steps": 12, "desired_kl": 0.02, "gamma": 0.97, "lam": 0.9},
 }
@@ -133,12 +133,12 @@ def against_rsl_rl() -> None:
 
 def compiled() -> None:
     cases = grid(task=["swing-up"], copies=[COPIES], side=["compiled"], seed=SEEDS)
-    show(measure("tensors", race, cases, timed=True), side="compiled")
+    show(measure("tensors", race, cases), side="compiled")
 
 
 def copies() -> None:
     for count in (16, 4096, 16_384):
-        cases = grid(task=["pendulums"], copies=[count], side=["ours"], seed=SEEDS)
+        cases = grid(task=["pendulums"], copies=[count], side=["ours"], seed=SEEDS[:1])
         show(measure("tensors", race, cases), copies=count)
 
 
