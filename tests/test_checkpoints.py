@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from fdiv_torch.learning import Learner
 from fdiv_torch.models import MLPValue
 from fdiv_torch.training import RunError, evaluate, load_policy, train
+from tests.tensor_envs import Privileged
 from tests.test_training import QUICK, metrics
 from tests.toys import Counter
 
@@ -229,6 +230,31 @@ def test_version_3_runs_act_resume_and_rerun(name, answer, expected, tmp_path):
         options["data"], key, count = dict(np.load(FIXTURES / log)), "updates", "updates"
     done = stored(folder)["counts"][count]
     assert train(folder / "config.toml", out=tmp_path / "again", **options)[count] == done
+    assert train(out=folder, resume=True, **options, **{key: 2 * done})[count] == 2 * done
+
+
+@pytest.mark.parametrize(
+    ("name", "answer", "expected"),
+    [
+        ("v4_tensors", lambda policy: policy.act({"policy": [1, 0, 0.5]}), 0.0031941924),
+        ("v4_replay", lambda policy: policy.probs([0.1, 0, 0.1, 0]), 0.477187),
+        ("v4_log", lambda policy: policy.act([1.0]), 560.01397),
+        (
+            "v4_decisions",
+            lambda p: p.predict_proba({"balance": [0.2], "region": ["north"]})[0],
+            0.546318,
+        ),
+    ],
+)
+def test_version_4_runs_act_and_resume(name, answer, expected, tmp_path):
+    folder = Path(shutil.copytree(FIXTURES / name, tmp_path / name))
+    assert float(answer(load_policy(folder))[0]) == pytest.approx(expected, rel=2e-4)
+    options, key, count = {"progress": False}, "steps", "env_steps"
+    if log := {"v4_log": "v2_log.npz", "v4_decisions": "v4_decisions.npz"}.get(name):
+        options["data"], key, count = dict(np.load(FIXTURES / log)), "updates", "updates"
+    elif name == "v4_tensors":
+        options["env"] = Privileged(num_envs=16)
+    done = stored(folder)["counts"][count]
     assert train(out=folder, resume=True, **options, **{key: 2 * done})[count] == 2 * done
 
 

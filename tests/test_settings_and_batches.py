@@ -20,7 +20,7 @@ from fdiv_torch import AlphaDivergence, Transitions
 from fdiv_torch.learning import Learner, OfflineLearner, TableLearner
 from fdiv_torch.models import NetworkPolicy, TablePolicy
 from fdiv_torch.training import RunError, train
-from tests.outcomes import attempt, learn, mentions, play, succeeded
+from tests.outcomes import attempt, learn, play, succeeded
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 

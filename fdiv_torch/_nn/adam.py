@@ -12,7 +12,7 @@ _SETTINGS: dict[str, Any] = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-12, "weight_
 _SETTINGS |= {"amsgrad": False, "maximize": False}
 
 
-class ClippedAdam(nn.Module):
+class FlatAdam(nn.Module):
     """PyTorch's fused Adam on one flat gradient, whose L1 norm may be clipped first.
 
     In a solve, one row deep in the penalty would else swamp the moments for hundreds of steps.

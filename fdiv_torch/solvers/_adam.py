@@ -5,7 +5,7 @@ import math
 import torch
 
 from fdiv_torch._math.trees import each
-from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.adam import FlatAdam
 from fdiv_torch._nn.dual_steps import centre_baseline, dual_surrogate, is_linear
 from fdiv_torch._nn.minibatches import endless_minibatches
 from fdiv_torch._nn.parameters import assign, flatten, gradient, trained
@@ -32,7 +32,7 @@ def adam(
     centre_baseline(dual, batch)
     parameters = trained(dual)
     rate = first_rate = lr or _first_rate(dual, batch)
-    optimizer = ClippedAdam(parameters, rate, clip=1.0)
+    optimizer = FlatAdam(parameters, rate, clip=1.0)
     interval, parts = _ROUND, None
     if batch_size is not None and batch_size < len(batch):
         interval = max(_ROUND, len(batch) // batch_size)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch._math.trees import Obs
-from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.adam import FlatAdam
 from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import gradient, trained
 from fdiv_torch.config.hyperparameters import Settings
@@ -29,7 +29,7 @@ class Distillation(nn.Module):
     def __init__(self, policy: NetworkPolicy, actions: LoggedActions, settings: Settings) -> None:
         super().__init__()
         self.policy, self._actions, self._settings = policy, actions, settings
-        self.optimizer = ClippedAdam(trained(policy), settings.policy_lr)
+        self.optimizer = FlatAdam(trained(policy), settings.policy_lr)
 
     def targets(self, step: Reweighting, eta: float) -> tuple[Tensor, Tensor]:
         """For `imitate`, from a step over the listed options."""
@@ -133,9 +133,7 @@ class Distillation(nn.Module):
             self.policy.log_std.add_(scale.log())
 
 
-def descend(
-    optimizer: ClippedAdam, loss: Callable[..., Tensor], size: int, *columns: Obs
-) -> Tensor:
+def descend(optimizer: FlatAdam, loss: Callable[..., Tensor], size: int, *columns: Obs) -> Tensor:
     """One step on each `size` rows of the columns. Return the last loss."""
     for part in in_turn(size, *columns):
         optimizer.step(gradient(last := loss(*part), optimizer.moved))

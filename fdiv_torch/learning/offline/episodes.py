@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fdiv_torch._math.trees import Obs, in_parts
-from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.adam import FlatAdam
 from fdiv_torch._nn.parameters import trained
 from fdiv_torch.divergences import generator as f_of
 from fdiv_torch.divergences import slope_at
@@ -100,7 +100,7 @@ class ListedEpisodes(Episodes):
         self._taken, options = task.actions.place_of(task.rows.action), task.actions.count
         super().__init__(student, task, Ensemble.like(student.policy, 1, 0, options), FOLDS)
         self.clone = Ensemble.like(student.policy, 1, 0, options)
-        self.optimizer = ClippedAdam(trained(self.clone), task.settings.critic_lr)
+        self.optimizer = FlatAdam(trained(self.clone), task.settings.critic_lr)
 
     def _action(self, rows: Tensor) -> Tensor:
         return self._taken[rows]
@@ -185,7 +185,7 @@ class RealEpisodes(Episodes):
         for net in (self.q, self.value):
             net.scale.fill_(float(task.rows.reward.std(correction=0)) or abs(net.shift) or 1)
         self.dual = DualLoss(self.value, task.div, 1.0, gamma=settings.gamma)
-        self.optimizer = ClippedAdam(trained(self.value), settings.critic_lr)
+        self.optimizer = FlatAdam(trained(self.value), settings.critic_lr)
         self.temperature = Temperature(settings)
         near, far = task.div.f_second(torch.tensor([1.0, 100.0]))
         self._ceiling = slope_at(task.div, _HEAVIEST if far < near else 100)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from fdiv_torch._math.checks import NotFiniteError
 from fdiv_torch._math.trees import Obs, each, parts, take
 from fdiv_torch._math.values import inputs_for
-from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.adam import FlatAdam
 from fdiv_torch._nn.compiling import compiled
 from fdiv_torch._nn.minibatches import minibatch_indices
 from fdiv_torch._nn.parameters import flatten, gradient, trained
@@ -50,7 +50,7 @@ class Actor(nn.Module):
         super().__init__()
         self.policy, self.normalizer, self._div, self._settings = policy, normalizer, div, settings
         self.memory = memory
-        self.optimizer = ClippedAdam(trained(policy), settings.policy_lr)
+        self.optimizer = FlatAdam(trained(policy), settings.policy_lr)
         self.register_buffer("log_std_floor", torch.tensor(math.inf))
         self._loss = compiled(self._loss_on, settings.compile)
         self._log_stds = [p for name, p in policy.named_parameters() if name.endswith("log_std")]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from fdiv_torch._math.checks import widest
 from fdiv_torch._math.outliers import FAR
 from fdiv_torch._math.values import state_values
-from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.adam import FlatAdam
 from fdiv_torch._nn.compiling import compiled
 from fdiv_torch._nn.dual_steps import centre_baseline, dual_surrogate
 from fdiv_torch._nn.minibatches import minibatches
@@ -34,7 +34,7 @@ class NetworkCritic(Critic):
         scaled = value_net if isinstance(value_net, ScaledValue) else ScaledValue(value_net)
         super().__init__(scaled, div, settings)
         self.memory = memory
-        self.optimizer = ClippedAdam(trained(self.dual), settings.critic_lr)
+        self.optimizer = FlatAdam(trained(self.dual), settings.critic_lr)
         self._loss = compiled(dual_surrogate, settings.compile)
 
     def fit(

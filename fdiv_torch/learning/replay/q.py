@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from fdiv_torch._math.checks import widest
 from fdiv_torch._math.trees import Obs
-from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.adam import FlatAdam
 from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import follow, gradient, trained
 from fdiv_torch.errors import RunError
@@ -49,7 +49,7 @@ class QFit(nn.Module):
     def __init__(self, net: Ensemble, lr: float) -> None:
         super().__init__()
         self.net, self.target_net = net, copy.deepcopy(net).requires_grad_(False)
-        self.optimizer = ClippedAdam(trained(net), lr)
+        self.optimizer = FlatAdam(trained(net), lr)
         zero = net.biases[-1].new_zeros(())
         for name, value in (("shift", 0), ("scale", 1), ("loss", 0)):
             self.register_buffer(name, zero + value)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fdiv_torch._math.trees import Obs, each
-from fdiv_torch._nn.adam import ClippedAdam
+from fdiv_torch._nn.adam import FlatAdam
 from fdiv_torch._nn.minibatches import in_turn
 from fdiv_torch._nn.parameters import follow, gradient, trained
 from fdiv_torch.config.hyperparameters import (
@@ -88,7 +88,7 @@ class ReplayLearner(BaseLearner):
         self.statistics = None if normalizer is None else SparseInputs(normalizer)
         twins = Ensemble.like(policy, 2, policy.reals, sum(policy.choices) or 1, shared=True)
         self.q = QFit(twins, settings.critic_lr)
-        self.optimizer = ClippedAdam(trained(self.actor), settings.policy_lr)
+        self.optimizer = FlatAdam(trained(self.actor), settings.policy_lr)
         self.buffer = ReplayBuffer(settings.replay_size or DEFAULT_REPLAY_SIZE)
         self._actions = (RealActions if policy.squashed else DiscreteActions)(self.q, self.div)
         self.register_buffer("updates", torch.tensor(0))
