@@ -51,7 +51,9 @@ def greedy(env: str, steps: int, seed: int, **settings: Any) -> Run:
 def returns() -> None:
     ratios = []
     for env, steps in STEPS.items():
-        seeds = range(63, 66) if "Stake" in env else SEEDS  # There the others were tuned on.
+        seeds = (
+            range(63, 66) if env.endswith(("Stake-v0", "Acrobot-v1")) else SEEDS
+        )  # There the others were tuned on.
         runs = measure("replay", greedy, grid(env=[env], steps=[steps], seed=seeds))
         found = column(runs, "greedy")
         print(f"{env}, {steps:,} steps: {spread(found)}", flush=True)

@@ -33,6 +33,7 @@ from fdiv_torch.transitions import Transitions
 _STEPS = 16  # Of Q on one draw from the buffer. The actor takes half as many.
 _N_STEPS = 3  # With fewer, Hopper is slow to learn that a dive ends in a fall.
 _TAU, _POLICY_TAU = 0.02, 0.004  # Of the target network and of the slow policy, at each step.
+_SCALE_FADE = 0.998  # For discrete actions, whose exact step follows every swing of Q's scale.
 _LEAST_ROWS = 256  # Before the first update.
 # By default there is an update for each step at first, when rows are scarcest, and later fewer.
 _SCARCE_ROWS, _LATE_RATIO = 6000, 0.5
@@ -87,7 +88,7 @@ class ReplayLearner(BaseLearner):
         self.actor.normalizer = normalizer = policy.normalizer
         self.statistics = None if normalizer is None else SparseInputs(normalizer)
         twins = Ensemble.like(policy, 2, policy.reals, sum(policy.choices) or 1, shared=True)
-        self.q = QFit(twins, settings.critic_lr)
+        self.q = QFit(twins, settings.critic_lr, 0.0 if policy.squashed else _SCALE_FADE)
         self.optimizer = FlatAdam(trained(self.actor), settings.policy_lr)
         self.buffer = ReplayBuffer(settings.replay_size or DEFAULT_REPLAY_SIZE)
         self._actions = (RealActions if policy.squashed else DiscreteActions)(self.q, self.div)
