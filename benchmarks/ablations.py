@@ -63,7 +63,7 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
         "benchmarks/Fine-v0",
         {"on_policy.critic_network._drop_level": lambda *given: None},
     ),
-    "entropy bonus": ("CartPole-v1", {"entropy_bonus": 0}),
+    "entropy bonus": ("benchmarks/Fine-v0", {"entropy_bonus": 0}),
     "a table's bonus": ("Taxi-v4", {"tabular.update._bonus": lambda *given: 0}),
     "a table's mixing": ("benchmarks/Arms-v0", {"tabular.update._MIXING": 0}),
     "more updates at first": ("Pendulum-v1, replay", {"updates_per_step": 0.5}),
