@@ -87,7 +87,8 @@ class Transitions:
         _check_weights(given, reads)
         starts = Pairs(None, given.get("start_weight"))
         pairs = Pairs(given.get("group"), given.get("weight"))
-        self.__dict__.update(given, starts=starts, pairs=pairs)
+        for name, checked in (*given.items(), ("starts", starts), ("pairs", pairs)):
+            object.__setattr__(self, name, checked)
 
     @classmethod
     def from_rollout(
