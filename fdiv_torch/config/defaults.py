@@ -31,6 +31,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 _TABLE_COPIES = 20  # Counts need no long trajectories, and more copies share the cost of acting.
 _LEAST_STEPS = 8  # Of each copy in a batch, by default.
 _STEPS_OF_MANY = 16  # The same, where two networks learn from many copies.
+_BOUND_OF_MANY = 0.3  # At twice this, some pendulums end up stuck in a few starts.
 _OFFLINE = "updates", *LOG_KEYS
 _ONLINE = "steps", "workers", "info_keys", *ON_POLICY
 
@@ -103,7 +104,7 @@ def _for_copies(copies: int) -> dict[str, Any]:
         "minibatch": 64 * round(usual.minibatch * scale**0.5 / 64),
         "critic_steps": round(usual.critic_steps * scale**0.2),
         "policy_steps": round(usual.policy_steps * scale**0.2),
-        "bound": round((usual.bound or 0) * min(scale**0.5, 4), 2),
+        "bound": min(round((usual.bound or 0) * scale**0.2, 2), _BOUND_OF_MANY),
     }
 
 
