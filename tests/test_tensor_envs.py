@@ -1,6 +1,7 @@
 """Environments whose copies live in tensors, and observations for the critic alone."""
 
 import math
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -206,3 +207,18 @@ def test_compile_says_why_it_cannot(no_code_generation, tmp_path):
         )
     with pytest.raises(RunError, match="compile does not work with method replay"):
         train(env="CartPole-v1", compile=True, method="replay", **QUIET)
+
+
+def test_spaces_of_a_simulators_own_classes_as_in_mjlab(tmp_path):
+    def box(size, low, high):
+        return SimpleNamespace(shape=(size,), dtype="float32", low=low, high=high)
+
+    envs = Privileged(num_envs=16)
+    groups = {"policy": box(3, (-1, -1, -8), (1, 1, 8)), "critic": box(2, -math.inf, math.inf)}
+    envs.single_observation_space = SimpleNamespace(spaces=groups)
+    envs.single_action_space = box(1, -2, 2.0)
+    train(env=envs, steps=512, out=tmp_path / "run", policy_keys=["policy"], **QUIET)
+    assert load_policy(tmp_path / "run").action_space == spaces.Box(-2, 2, (1,))
+    envs.single_action_space = 3
+    with pytest.raises(RunError, match="must be Gymnasium's, not 3"):
+        train(env=envs, steps=512, out=tmp_path / "other", **QUIET)

@@ -61,9 +61,8 @@ class Simulator(gym.Env):
 
     def __init__(self, envs: Any, device: torch.device, owned: bool) -> None:
         self.envs, self.device, self._owned = envs, device, owned
-        count, self.observation_space, self.action_space = (
-            _attribute(envs, name) for name in _ATTRIBUTES[:3]
-        )
+        count, *spaces = (_attribute(envs, name) for name in _ATTRIBUTES[:3])
+        self.observation_space, self.action_space = map(_gymnasium_space, spaces)
         declared = (getattr(envs, "metadata", None) or {}).get("autoreset_mode")
         mode = _attribute(envs, "autoreset_mode") or declared or AutoresetMode.SAME_STEP
         self.count, self.mode = int(count), AutoresetMode(mode)
@@ -175,6 +174,18 @@ def _attribute(env: Any, name: str) -> Any:
     found = getattr(env, name, None)
     inner = isinstance(env, gym.Wrapper | gym.vector.VectorWrapper)
     return _attribute(env.env, name) if found is None and inner else found
+
+
+def _gymnasium_space(space: Any) -> gym.Space:
+    """mjlab has a Box and a Dict of its own, with the same attributes."""
+    if isinstance(space, gym.Space):
+        return space
+    if isinstance(parts := getattr(space, "spaces", None), Mapping):
+        return gym.spaces.Dict([(key, _gymnasium_space(part)) for key, part in parts.items()])
+    if not all(hasattr(space, name) for name in ("low", "high", "shape", "dtype")):
+        raise RunError(f"a simulator's spaces must be Gymnasium's, not {space!r:.80}")
+    low, high = (end if np.isscalar(end) else np.array(end) for end in (space.low, space.high))
+    return gym.spaces.Box(low, high, space.shape, space.dtype)
 
 
 def _is_gymnasiums(envs: VectorEnv) -> bool:
