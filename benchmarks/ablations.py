@@ -27,9 +27,10 @@ TASKS: dict[str, dict[str, Any]] = {
     "benchmarks/Dial-v0": {"steps": 20_000},
     "benchmarks/Fine-v0": {"steps": 20_000},
     "benchmarks/Arms-v0": {"steps": 20_000},
-    "Hopper-v5, replay": {"steps": 100_000, "method": "replay"},
-    "Ant-v5, replay": {"steps": 100_000, "method": "replay"},
+    "Hopper-v5, replay": {"steps": 50_000, "method": "replay"},
+    "Ant-v5, replay": {"steps": 30_000, "method": "replay"},
     "Pendulum-v1, replay": {"steps": 3000, "method": "replay"},
+    "Acrobot-v1, replay": {"steps": 15_000, "method": "replay"},
     "benchmarks/Stake-v0, replay": {"steps": 15_000, "method": "replay"},
 }
 
@@ -77,6 +78,7 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
         "Hopper-v5, replay",
         {"replay.actions._cautious": lambda twins: twins.amin(0)},
     ),
+    "novelty bonus": ("Acrobot-v1, replay", {"replay.novelty._BONUS": 0}),
     "Q's weight decay": ("benchmarks/Stake-v0, replay", {"replay.update._MOST_WEIGHT_DECAY": 0}),
     "uniform actions": ("benchmarks/Stake-v0, replay", {"replay.update._MOST_EPSILON": 0}),
     "sparse inputs": (

@@ -29,6 +29,8 @@ from fdiv_torch.training import train
 from fdiv_torch.training.replay import ReplayRun
 
 SEEDS, RACE_SEEDS = range(60, 63), range(70, 73)
+# Where the usual seeds were tuned on.
+FRESH_SEEDS = {"benchmarks.noisy:benchmarks/Stake-v0": range(63, 66), "Acrobot-v1": range(66, 69)}
 STEPS = {"Pendulum-v1": 6000, "CartPole-v1": 20_000, "LunarLander-v3": 100_000}
 STEPS |= {"Acrobot-v1": 30_000}
 STEPS |= {f"benchmarks.noisy:benchmarks/{name}-v0": 30_000 for name in ("Lottery", "Stake")}
@@ -51,9 +53,7 @@ def greedy(env: str, steps: int, seed: int, **settings: Any) -> Run:
 def returns() -> None:
     ratios = []
     for env, steps in STEPS.items():
-        seeds = (
-            range(63, 66) if env.endswith(("Stake-v0", "Acrobot-v1")) else SEEDS
-        )  # There the others were tuned on.
+        seeds = FRESH_SEEDS.get(env, SEEDS)
         runs = measure("replay", greedy, grid(env=[env], steps=[steps], seed=seeds))
         found = column(runs, "greedy")
         print(f"{env}, {steps:,} steps: {spread(found)}", flush=True)
@@ -64,7 +64,7 @@ def returns() -> None:
 def discrete() -> None:
     """More tasks with a cost for each step."""
     for env in ("CliffWalking-v1", "Taxi-v4", "MountainCar-v0"):
-        runs = measure("replay", greedy, grid(env=[env], steps=[20_000], seed=SEEDS[:1]))
+        runs = measure("replay", greedy, grid(env=[env], steps=[20_000], seed=SEEDS))
         print(f"{env}: {spread(column(runs, 'greedy'))}", flush=True)
 
 

@@ -234,12 +234,27 @@ def test_a_run_clears_what_a_kill_left_and_nothing_of_the_users(tmp_path):
     assert {path.read_bytes() for path in mine} == {b"a week of work"}
 
 
-@pytest.mark.parametrize("reward", [-1.0, 0.0, 5.0])
-def test_q_is_not_decayed_where_every_step_pays_the_same(reward, monkeypatch):
-    """The rare terminations leave Q a large error, which is no noise. Acrobot is like this."""
-    learner, decays = ReplayLearner(NetworkPolicy(2, [2], hidden=[16]), minibatch=32), []
-    monkeypatch.setattr(learner.q, "decay_first_layer", decays.append)
-    obs, next_obs = torch.randn(2, 300, 2)
-    action, goal = torch.randint(2, (300,)), torch.arange(300) % 50 == 0
-    learner.update(Transitions(obs, action, torch.full((300,), reward), next_obs, goal))
-    assert decays and max(decays) == 0
+def walk(reward, terminated=None):
+    """Action 1 leads far out, and action 0 to the middle."""
+    torch.manual_seed(0)
+    obs, action = torch.randn(400, 2), torch.randint(2, (400,))
+    next_obs = (0.1 + 2 * action[:, None]) * torch.randn(400, 2)
+    return Transitions(obs, action, torch.zeros(400) + reward, next_obs, terminated)
+
+
+@pytest.mark.parametrize("reward", [-1.0, 0.0, 5e4])
+def test_with_one_reward_throughout_the_policy_seeks_rare_states(reward):
+    """Acrobot is like this until its goal is found."""
+    batch = walk(reward)
+    learner = ReplayLearner(NetworkPolicy(2, [2], hidden=[16]), minibatch=32, gamma=0.5)
+    learner.update(batch)
+    assert learner.actor.distribution(batch.obs).log_probs[:, 1].exp().mean() > 0.7
+
+
+@pytest.mark.parametrize("event", [walk(-2.0), walk(-1.0, torch.arange(400) == 7)])
+def test_the_bonus_ends_for_good_at_the_first_event_and_in_a_resumed_run_too(event):
+    buffer, resumed = ReplayBuffer(5000), ReplayBuffer(5000)
+    for batch, eventless in ((walk(-1.0), True), (event, False), (walk(-1.0), False)):
+        buffer.add(batch, None, None)
+        resumed.apply(buffer.changes())
+        assert buffer.eventless is resumed.eventless is eventless

@@ -35,9 +35,16 @@ class ReplayBuffer:
         self._origin: Obs = None  # Floats are stored as float32, less the first observation.
         # For each episode that goes on: the number of its newest slot, and of the one before.
         self._open: list[tuple[int, int]] = []
+        self._rewards: set[float] = set()  # A few of those seen.
+        self._terminated = False
 
     def __len__(self) -> int:
         return min(self.written, self.size)
+
+    @property
+    def eventless(self) -> bool:
+        """Whether every step so far had the same reward, and none terminated."""
+        return len(self._rewards) < 2 and not self._terminated
 
     def add(self, batch: Transitions, mask: Tensor | None, next_mask: Tensor | None) -> None:
         """Store rows in time order. One that goes on from the last batch is linked to it."""
@@ -128,6 +135,11 @@ class ReplayBuffer:
         return number
 
     def _store(self, numbers: Tensor, columns: dict[str, Any], mask: Tensor | None = None) -> None:
+        if self.eventless:
+            self._rewards.update(
+                columns["reward"][columns["next_slot"] != END].unique()[:2].tolist()
+            )
+            self._terminated = bool(columns["terminated"].any())
         if mask is not None:
             columns = columns | {"mask": mask}
         elif "mask" in self._slots:

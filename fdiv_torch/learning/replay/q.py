@@ -38,9 +38,6 @@ class Sample(NamedTuple):
 class QFit(nn.Module):
     """Q = shift + scale·`net`, in units that follow its targets (PopArt).
 
-    The scale falls to no less than `fade` times itself at each draw. Without that, it would swing
-    with whether a draw happens to hold one of a few rare rows.
-
     Attributes:
         loss: in those units, on the latest new rows before they were fitted.
     """
@@ -49,9 +46,8 @@ class QFit(nn.Module):
     scale: Tensor
     loss: Tensor
 
-    def __init__(self, net: Ensemble, lr: float, fade: float = 0.0) -> None:
+    def __init__(self, net: Ensemble, lr: float) -> None:
         super().__init__()
-        self._fade = fade
         self.net, self.target_net = net, copy.deepcopy(net).requires_grad_(False)
         self.optimizer = FlatAdam(trained(net), lr)
         zero = net.biases[-1].new_zeros(())
@@ -113,8 +109,6 @@ class QFit(nn.Module):
         if not math.isfinite(widest(target).sum()):
             raise RunError("Q overflowed: scale the rewards down, or lower critic_lr")
         mean, scale = units_of(target, self.shift, self.scale)
-        if self._fade and self.net.weights[-1].any():
-            scale = scale.maximum(self._fade * self.scale)
         for net in (self.net, self.target_net):
             weight, bias = net.weights[-1], net.biases[-1]
             if weight.any():  # A new network starts at the mean.

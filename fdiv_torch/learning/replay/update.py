@@ -24,6 +24,7 @@ from fdiv_torch.errors import RunError
 from fdiv_torch.learning.base import POLICY_OVERFLOW, BaseLearner, Metrics
 from fdiv_torch.learning.replay.actions import DiscreteActions, RealActions
 from fdiv_torch.learning.replay.buffer import ReplayBuffer
+from fdiv_torch.learning.replay.novelty import with_novelty_bonus
 from fdiv_torch.learning.replay.q import QFit, Sample
 from fdiv_torch.learning.replay.sparse_inputs import SparseInputs
 from fdiv_torch.models import NetworkPolicy
@@ -33,7 +34,6 @@ from fdiv_torch.transitions import Transitions
 _STEPS = 16  # Of Q on one draw from the buffer. The actor takes half as many.
 _N_STEPS = 3  # With fewer, Hopper is slow to learn that a dive ends in a fall.
 _TAU, _POLICY_TAU = 0.02, 0.004  # Of the target network and of the slow policy, at each step.
-_SCALE_FADE = 0.998  # For discrete actions, whose exact step follows every swing of Q's scale.
 _LEAST_ROWS = 256  # Before the first update.
 # By default there is an update for each step at first, when rows are scarcest, and later fewer.
 _SCARCE_ROWS, _LATE_RATIO = 6000, 0.5
@@ -88,7 +88,7 @@ class ReplayLearner(BaseLearner):
         self.actor.normalizer = normalizer = policy.normalizer
         self.statistics = None if normalizer is None else SparseInputs(normalizer)
         twins = Ensemble.like(policy, 2, policy.reals, sum(policy.choices) or 1, shared=True)
-        self.q = QFit(twins, settings.critic_lr, 0.0 if policy.squashed else _SCALE_FADE)
+        self.q = QFit(twins, settings.critic_lr)
         self.optimizer = FlatAdam(trained(self.actor), settings.policy_lr)
         self.buffer = ReplayBuffer(settings.replay_size or DEFAULT_REPLAY_SIZE)
         self._actions = (RealActions if policy.squashed else DiscreteActions)(self.q, self.div)
@@ -145,7 +145,7 @@ class ReplayLearner(BaseLearner):
             return actions.value(sample.next_obs, then, weight * float(q.scale), generator)
 
         sample, _ = q.fit(partial(self._sample, generator), next_value, steps, size, _TAU)
-        noise = self._noise(sample)
+        noise = min(float(q.loss), 1) ** 2  # From the share of its targets' variance that Q misses.
         q.decay_first_layer(_MOST_WEIGHT_DECAY * steps * noise)
 
         # The actor: the primal (4), with the slow copy as the old policy.
@@ -176,22 +176,13 @@ class ReplayLearner(BaseLearner):
         values = q.td_error**2, q.td_error**2, loss, entropy, moved, eta * float(q.scale)
         return dict(zip(_METRICS, values, strict=True))
 
-    def _noise(self, sample: Sample) -> float:
-        """From 0 to 1: the square of the share of its targets' variance that Q misses.
-
-        For discrete actions, only what the rewards' own variance could explain is noise. Where each
-        step costs the same, Q has yet to learn, and decay would blind it to the rare goal.
-        """
-        missed = min(float(self.q.loss), 1)
-        if not self.policy.squashed:
-            missed = min(missed, float(sample.reward.var(correction=0) / self.q.scale**2))
-        return missed**2
-
     def _sample(self, generator: torch.Generator | None, size: int) -> Sample:
         drawn = self.buffer.sample(size, self.settings.gamma, _N_STEPS, generator)
         obs, action, reward, discount, next_obs = each(self._to_device, drawn[:5])
         action = action if self.policy.squashed else action.long().reshape(-1)
         obs, next_obs = self._inputs(obs), self._inputs(next_obs)
+        if self.buffer.eventless:
+            reward = with_novelty_bonus(reward, next_obs)
         return Sample(obs, action, reward, discount, next_obs, *drawn[5:])
 
     def _store(self, batch: Transitions, mask: Tensor | None, next_mask: Tensor | None) -> None:
