@@ -10,7 +10,6 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-import torch
 
 from benchmarks.results import Run, column, grid, measure
 from fdiv_torch import policy_loss
@@ -26,11 +25,10 @@ TASKS: dict[str, dict[str, Any]] = {
     "benchmarks/Lottery-v0": {"steps": 30_000, "bound": 2, "policy_steps": 20},
     "benchmarks/Dial-v0": {"steps": 20_000},
     "benchmarks/Fine-v0": {"steps": 20_000},
-    "benchmarks/Arms-v0": {"steps": 20_000},
-    "Hopper-v5, replay": {"steps": 50_000, "method": "replay"},
-    "Ant-v5, replay": {"steps": 30_000, "method": "replay"},
+    "Hopper-v5, replay": {"steps": 40_000, "method": "replay"},
+    "Ant-v5, replay": {"steps": 20_000, "method": "replay"},
     "Pendulum-v1, replay": {"steps": 3000, "method": "replay"},
-    "Acrobot-v1, replay": {"steps": 15_000, "method": "replay"},
+    "Acrobot-v1, replay": {"steps": 8000, "method": "replay"},
     "benchmarks/Stake-v0, replay": {"steps": 15_000, "method": "replay"},
 }
 
@@ -50,10 +48,6 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
     "σ's floor": ("MountainCarContinuous-v0", {"on_policy.actor._EXPLORING_STEPS": 1}),
     "growing batches": ("Hopper-v5", {"growth": 1}),
     "the loss's guards": ("benchmarks/Lottery-v0", {"on_policy.update.policy_loss": unguarded}),
-    "eventless batches": (
-        "CartPole-v1",
-        {"on_policy.update._is_eventless": lambda batch: torch.tensor(False)},
-    ),
     "the critic's own bound": ("CartPole-v1", {"on_policy.critic_network._FITTING_BOUND": 0.2}),
     "centring v": ("Acrobot-v1", {"on_policy.critic_network._centred": uncentred}),
     "shrinking v": (
@@ -64,9 +58,7 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
         "benchmarks/Fine-v0",
         {"on_policy.critic_network._drop_level": lambda *given: None},
     ),
-    "entropy bonus": ("benchmarks/Fine-v0", {"entropy_bonus": 0}),
     "a table's bonus": ("Taxi-v4", {"tabular.update._bonus": lambda *given: 0}),
-    "a table's mixing": ("benchmarks/Arms-v0", {"tabular.update._MIXING": 0}),
     "more updates at first": ("Pendulum-v1, replay", {"updates_per_step": 0.5}),
     "3-step returns": ("Hopper-v5, replay", {"replay.update._N_STEPS": 1}),
     "the slow policy": ("Hopper-v5, replay", {"replay.update._POLICY_TAU": 1}),
@@ -79,6 +71,7 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
         {"replay.actions._cautious": lambda twins: twins.amin(0)},
     ),
     "novelty bonus": ("Acrobot-v1, replay", {"replay.novelty._BONUS": 0}),
+    "Q's first level": ("Acrobot-v1, replay", {"replay.q.QFit.start_at": lambda *given: None}),
     "Q's weight decay": ("benchmarks/Stake-v0, replay", {"replay.update._MOST_WEIGHT_DECAY": 0}),
     "uniform actions": ("benchmarks/Stake-v0, replay", {"replay.update._MOST_EPSILON": 0}),
     "sparse inputs": (

@@ -76,7 +76,10 @@ def random_model(rng: np.random.Generator, effect: float) -> Model:
 
 def learn(task: str, episodes: int, seed: int) -> Run:
     rng = np.random.default_rng(seed)
-    model = sepsis() if task == "ICU-Sepsis" else random_model(rng, 0.3 * (task == "random"))
+    model = sepsis() if task == "ICU-Sepsis" else random_model(rng, 0.3 * (task != "no effect"))
+    if task == "a good habit":  # The action that pays best, nine times in ten, under much noise.
+        best = np.eye(3)[model.pay[..., 0].argmax(1)]
+        model = model._replace(logging=0.05 + 0.85 * best, noise=5.0)
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
         estimate = train(data=model.record(episodes, rng), out=out, progress=False)["estimate"]
         policy = load_policy(out)

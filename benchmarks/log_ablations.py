@@ -18,7 +18,7 @@ from benchmarks import decisions, episodes, offline
 from benchmarks.decision_logs import SMALL_LOGS, TASKS, Log, Task, digits, fixed, simulate
 from benchmarks.results import Run, column, grid, measure
 from fdiv_torch.learning.offline import models, step
-from fdiv_torch.learning.offline.episodes import Episodes, ListedEpisodes
+from fdiv_torch.learning.offline.episodes import ListedEpisodes
 from fdiv_torch.training import load_policy, train
 
 SEEDS = range(40, 45)
@@ -61,10 +61,6 @@ def _policy(log: Log, seed: int, ends: Any = True, **settings: Any) -> Any:
         return load_policy(out)
 
 
-def _one_reward(self: Any, rows: Any, steps: int, real: Any = Episodes._sample) -> Any:  # noqa: SLF001
-    return real(self, rows, 1)
-
-
 def _always_evident(self: Any, real: Any = ListedEpisodes._check) -> Any:  # noqa: SLF001
     return real(self)[0], True
 
@@ -94,15 +90,13 @@ OFF: dict[str, tuple[str, str, Any]] = {
     "finding units": ("overstated: repeated rows", "rows.Rows._units", lambda self: self.episode),
     "one step if no later effect": ("leaving", "episodes.ListedEpisodes._check", _always_evident),
     "3-step returns": ("α = 2: random CartPole", "episodes.ListedEpisodes.n_steps", 1),
-    "floor of v's η": ("α = 2: random CartPole", "episodes._CAUTION", 0),
-    "doubt in Q": ("α = 2: Hopper", "episodes._CAUTION", 0),
-    "20-step targets": ("α = 2: Hopper", "episodes.Episodes._sample", _one_reward),
+    "floor of v's η": ("α = 2: random CartPole", "episodes._VALUE_ETA", 0),
     "own action's Q": ("α = 2: random Pendulum", "episodes.RealEpisodes._next_value", _v_alone),
-    "floor of the policy's η": ("α = 2: good Pendulum", "episodes._LEAST_ETA", 0),
+    "floor of the policy's η": ("α = 2: CartPole", "episodes._POLICY_ETA", 0),
     "heaviest weight": ("α = 0.5: random Pendulum", "episodes._HEAVIEST", 100),
-    "shrunk pairs": ("table: ICU-Sepsis", _TRUST, property(lambda x: 1.0 * (x.counts.tries > 0))),
+    "shrunk pairs": ("table: a good habit", _TRUST, property(lambda x: x.counts.tries.sign())),
     "a table's held-out η": (
-        "table: ICU-Sepsis",
+        "table: a good habit",
         "table_episodes.SHARPENINGS",
         step.SHARPENINGS[-1:],
     ),
@@ -118,7 +112,7 @@ def main(folder: Path, /, only: tuple[str, ...] = (), out: Path = Path("runs/log
 
     works: dict[str, Callable[..., float]] = {"gain": gain, "overstated": overstated}
     works |= {"second best": second_best, "leaving": leaving}
-    works["table"] = lambda task, seed: episodes.learn(task, 2000, seed)["true"]
+    works["table"] = lambda task, seed: episodes.learn(task, 200, seed)["true"]
 
     def played(log: str, seed: int, alpha: float, without: str) -> float:
         """With nothing switched off, the runs are those of benchmarks.offline."""

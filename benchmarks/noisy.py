@@ -73,18 +73,6 @@ class Dial(Task):
         return -abs(action[0] - 2 * self.state[0])
 
 
-class Arms(Task):
-    """In 100 states: a sure 0, or 1 but for a loss of 15 one time in 50. The best is 13.6."""
-
-    observation_space, action_space = spaces.Discrete(100), spaces.Discrete(2)
-
-    def draw(self) -> Any:
-        return int(self.np_random.integers(100))
-
-    def pay(self, action: Any) -> float:
-        return action * (-15 if self.np_random.random() < 0.02 else 1)
-
-
 gym.register("benchmarks/Dial-v0", Dial, max_episode_steps=1)
-for task in (Lottery, Stake, Trap, Fine, Arms):
+for task in (Lottery, Stake, Trap, Fine):
     gym.register(f"benchmarks/{task.__name__}-v0", task, max_episode_steps=20)

@@ -30,7 +30,7 @@ from fdiv_torch.training.replay import ReplayRun
 
 SEEDS, RACE_SEEDS = range(60, 63), range(70, 73)
 # Where the usual seeds were tuned on.
-FRESH_SEEDS = {"benchmarks.noisy:benchmarks/Stake-v0": range(63, 66), "Acrobot-v1": range(66, 69)}
+FRESH_SEEDS = {"benchmarks.noisy:benchmarks/Stake-v0": range(63, 66), "Acrobot-v1": range(80, 83)}
 STEPS = {"Pendulum-v1": 6000, "CartPole-v1": 20_000, "LunarLander-v3": 100_000}
 STEPS |= {"Acrobot-v1": 30_000}
 STEPS |= {f"benchmarks.noisy:benchmarks/{name}-v0": 30_000 for name in ("Lottery", "Stake")}

@@ -76,17 +76,6 @@ def test_batches_grow_with_the_rows_seen_up_to_a_limit():
     assert sizes == [512, 1024, 4096]
 
 
-@pytest.mark.parametrize("eventless", [True, False])
-def test_a_batch_in_which_nothing_happens_hardly_moves_the_policy(eventless):
-    learner = own_learner(real=False, gamma=0.5)
-    learner.update(played(learner.policy, lambda obs, action: 1.0 * action))
-    learner.algorithm.temperature.peak.fill_(1e6)
-    batch = played(learner.policy, lambda obs, action: torch.ones_like(obs))
-    reward = batch.reward if eventless else batch.reward + batch.action
-    moved = learner.update(Transitions(batch.obs, batch.action, reward, batch.obs.roll(-1, 0)))
-    assert (abs(moved["policy_divergence"]) < 1e-5) == eventless
-
-
 def test_a_policy_must_give_a_distribution():
     with pytest.raises(TypeError, match="must return a distribution"):
         Learner(nn.Linear(1, 2), nn.Linear(1, 1)).update(played(Own(False), torch.mul))
@@ -127,16 +116,6 @@ def test_a_table_explores_while_all_rewards_are_alike(step, prize):
             state = successor % far
         learner.update(Transitions(*map(torch.tensor, zip(*rows, strict=True))))
     assert policy.probs.argmax(1).tolist() == key
-
-
-def test_a_table_tries_an_unlucky_action_again():
-    learner = TableLearner(policy := TablePolicy(1, 2), AlphaDivergence(2), steps=4000, bound=1)
-    for iteration in range(41):
-        drawn = torch.multinomial(policy.probs[0], 100, replacement=True)
-        action = drawn if iteration else torch.tensor([0, 1, 1])
-        state, reward = 0 * action, action * (1.0 if iteration else -5.0)
-        learner.update(Transitions(state, action, reward, state, state == 0))
-    assert policy.probs[0, 1] > 0.99
 
 
 def until(good, tmp_path, **settings):

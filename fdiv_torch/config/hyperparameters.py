@@ -68,7 +68,7 @@ class Settings(BaseModel):
     """Gradient steps of a policy network, for every iteration_steps rows."""
     policy_lr: Positive = 0.0035
     """Their first learning rate."""
-    entropy_bonus: Annotated[Real, Field(ge=0)] = 0.003
+    entropy_bonus: Annotated[Real, Field(ge=0)] = 0.0
     """Keeps a policy network from becoming deterministic too soon."""
     compile: bool = False
     """Compile a policy network's acting and gradient steps, with torch.compile."""
@@ -146,6 +146,7 @@ PICTURES: dict[str, Any] = {"growth": 3, "entropy_bonus": 0.04}
 PICTURES |= {"critic_steps": 3, "critic_lr": 0.003, "policy_steps": 5, "policy_lr": 0.003}
 # A stored config has every key, with the defaults of its release.
 _RELEASED = {"critic_steps": 30, "critic_lr": 0.005, "policy_steps": 20, "policy_lr": 0.003}
+_RELEASED["entropy_bonus"] = 0.003
 
 
 def log_updates(rows: int, minibatch: int, table: bool) -> int:

@@ -25,12 +25,10 @@ from fdiv_torch.models import MLPValue
 from fdiv_torch.models.ensembles import Ensemble
 from fdiv_torch.transitions import Transitions
 
-_CAUTION = 4.0  # The least η of v, over Q's error. Errors compound over backups.
-_AVERAGING = 0.2  # The rate at which that floor follows the error, for real actions.
-_AHEAD = 20  # Steps of the log's own return, which stands in for a Q that is in doubt.
+# η over Q's error, for discrete actions. Errors compound over backups, so that of v is larger.
+_VALUE_ETA, _POLICY_ETA = 4.0, 0.4
 _EASIER = 5  # The clone and the distilled policy take this many times fewer steps than Q.
 _HEAVIEST = 3.0  # The largest weight, for an f whose weights grow faster than the advantages.
-_LEAST_ETA = 0.4  # Of the policy, over Q's error. Sharper weights would pick those errors.
 
 
 class Episodes(Way):
@@ -49,7 +47,7 @@ class Episodes(Way):
         self._edges = (rows.weight * learned).cumsum(0)
         self._link = rows.link.where(held[rows.link] == held, END)
         going = task.settings.gamma * (1 - rows.terminated.double().mean())
-        self.q.shift.fill_(rows.reward[learned].mean() / (1 - going))
+        self.q.start_at(rows.reward[learned].mean(), going)
 
     def update(self, due: int, left: int, generator: torch.Generator | None) -> Metrics:
         """Back Q up, and improve on it. The rates fall to 0 over the second half of the run."""
@@ -113,7 +111,7 @@ class ListedEpisodes(Episodes):
 
     def _next_value(self, sample: Sample) -> Tensor:
         step = self._step(sample.next_obs)
-        eta = max(_CAUTION * self.q.td_error, 1e-6 * float(self.q.scale))
+        eta = max(_VALUE_ETA * self.q.td_error, 1e-6 * float(self.q.scale))
         return (step.policy(eta) * step.q).sum(1)
 
     def _improve(self, sample: Sample, target: Tensor, rate: float) -> None:
@@ -138,7 +136,7 @@ class ListedEpisodes(Episodes):
         parts = [self._step(rows.inputs(x)) for x in torch.arange(len(rows)).split(rows.part_size)]
         q, prior = torch.cat([x.q for x in parts]), torch.cat([x.prior for x in parts])
         step = Reweighting(q.cpu(), prior.cpu(), rows.weight.cpu(), self.div)
-        least = max(_LEAST_ETA * error, 1e-6 * step.scale())
+        least = max(_POLICY_ETA * error, 1e-6 * step.scale())
         eta = self.settings.eta or max(least, step.least_eta(self.settings.bound))
         rates = torch.linspace(1, 0, max(updates // _EASIER, min(updates, 300)))
         fit = self.student.imitate(rows.inputs, self.student.targets(step, eta), rates, generator)
@@ -165,13 +163,9 @@ class RealEpisodes(Episodes):
     """Real actions, as in IQL: v minimises the dual on Q, and the policy fits the weighted log.
 
     Attributes:
-        least_eta: of v.
-        trust: how far Q is relied on, from 0 to 1. It falls as `least_eta` binds.
         eta: that of the policy's weights.
     """
 
-    least_eta: Tensor
-    trust: Tensor
     eta: Tensor
     n_steps = 1
 
@@ -189,49 +183,38 @@ class RealEpisodes(Episodes):
         self.temperature = Temperature(settings)
         near, far = task.div.f_second(torch.tensor([1.0, 100.0]))
         self._ceiling = slope_at(task.div, _HEAVIEST if far < near else 100)
-        for name, start in (("least_eta", 0), ("trust", 0), ("eta", 1)):
-            self.register_buffer(name, self.q.shift.new_tensor(start))
+        self.register_buffer("eta", self.q.shift.new_ones(()))
 
     def _action(self, rows: Tensor) -> Tensor:
         return self.task.actions.features(self.rows.action[rows])
 
     def _next_value(self, sample: Sample) -> Tensor:
-        """Q of the policy's own action if Q is trusted, and else v.
+        """Q of the policy's own action.
 
-        v alone is little more than the log's own value, and a policy that is greedy for that can
-        be worse than the log. But an action that was not logged is where Q errs the most.
+        v is little more than the log's own value, and a policy that is greedy for that can be
+        worse than the log.
         """
         obs, actions = sample.next_obs, self.task.actions
         own = actions.nearest(actions.features(in_parts(self.student.likeliest, obs)))
-        return self._v(obs).lerp(self._q(obs, own), self.trust)
+        return self._q(obs, own)
 
     def _improve(self, sample: Sample, target: Tensor, rate: float) -> None:
         q, temperature = self._q(sample.obs, sample.action), self.temperature
-        missed = (q - target).double().square().mean() - sample.reward.double().var(correction=0)
-        self.least_eta.lerp_(_CAUTION * missed.clamp(min=0).sqrt().to(q), _AVERAGING)
         self.value.follow(target)
         self.optimizer.lr = self.q.optimizer.lr
         self._fit_value(sample, q)
 
         step = self._step(q - self._v(sample.obs))
-        error = min((q - target).std(correction=0), (target - sample.reward).std(correction=0))
-        least = float(error * _LEAST_ETA)
-        eta = max(step.scale() / 2, least, step.least_eta(self.settings.bound))
+        eta = max(step.scale() / 2, step.least_eta(self.settings.bound))
         self.eta.fill_(temperature.given or temperature.floored(eta))
         self.student.regress(sample.obs, self.rows.action[sample.rows], self._weights(step), rate)
 
     def _fit_value(self, sample: Sample, q: Tensor) -> None:
-        """Minimise the dual. Its target is Q or, where that is in doubt, the log's n-step return.
-
-        Backed up one step at a time through a doubtful Q, a fall would never reach its cause.
-        """
-        now, ahead = self._v(sample.obs), self._sample(sample.rows, _AHEAD)
-        wanted = self.temperature.given or self._step(q - now).scale()
-        eta = self.temperature.given or max(wanted, float(self.least_eta))
+        """Minimise the dual, with Q as its target."""
+        now = self._v(sample.obs)
+        eta = self.temperature.given or self._step(q - now).scale()
         self.dual.eta = self.dual.eta.new_tensor(eta)
-        self.trust.fill_((wanted / eta) ** 2)
-        logged = ahead.reward + ahead.discount * self._v(ahead.next_obs)
-        target = logged.lerp(q, self.trust).minimum(now + eta * self._ceiling)
+        target = q.minimum(now + eta * self._ceiling)
         batch = Transitions(sample.obs, sample.action, sample.reward, sample.obs, target=target)
 
         def loss(rows: Tensor) -> Tensor:

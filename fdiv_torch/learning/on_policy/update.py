@@ -75,8 +75,6 @@ class OnPolicy(nn.Module):
             scaled = (advantage - advantage.mean()) / eta
             loss, columns = self._policy_loss, [old_log_prob, scaled.to(old_log_prob)]
         lr = lr_share if self.lr_scale is None else lr_share * self.lr_scale
-        if bound is not None and not self._paper:
-            lr = lr * (eta / temperature.peak).clamp(max=1).where(_is_eventless(batch), 1)
         stepped, moved = actor.fit(batch, masks, old_log_prob, loss, columns, lr, generator)
 
         if bound is not None and self.lr_scale is not None:
@@ -92,12 +90,3 @@ class OnPolicy(nn.Module):
 def weighted_likelihood(log_prob: Tensor, *columns: Tensor) -> Tensor:
     """The paper's fit of a policy to one column of weights."""
     return -(columns[0] * log_prob).mean()
-
-
-def _is_eventless(batch: Transitions) -> Tensor:
-    """One reward throughout and no termination, as on a solved balancing task.
-
-    The advantages are then the critic's errors, which a bound would blow up to a full step.
-    """
-    low, high = batch.reward.aminmax()
-    return (low == high) if batch.terminated is None else (low == high) & ~batch.terminated.any()

@@ -94,6 +94,15 @@ class QFit(nn.Module):
         follow(self.target_net, self.net, 1 - (1 - tau) ** steps)
         return sample, target
 
+    def start_at(self, reward: Tensor, discount: Tensor) -> None:
+        """Give a new network the value of a mean reward that goes on at a mean discount.
+
+        From 0, each backup would move all targets by far more than they differ. The network would
+        spend its features on that constant, and end up blind to the state.
+        """
+        if not self.net.weights[-1].any():
+            self.shift.fill_(reward / (1 - discount))
+
     def decay_first_layer(self, share: float) -> None:
         """Weight decay on the inputs. Under layer norm it makes Q smoother, and no smaller."""
         self.net.weights[0].detach().mul_(1 - share)

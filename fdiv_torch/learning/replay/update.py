@@ -181,6 +181,8 @@ class ReplayLearner(BaseLearner):
         obs, action, reward, discount, next_obs = each(self._to_device, drawn[:5])
         action = action if self.policy.squashed else action.long().reshape(-1)
         obs, next_obs = self._inputs(obs), self._inputs(next_obs)
+        if self.buffer.eventless or not self.policy.squashed:
+            self.q.start_at(reward.mean(), discount.mean())
         if self.buffer.eventless:
             reward = with_novelty_bonus(reward, next_obs)
         return Sample(obs, action, reward, discount, next_obs, *drawn[5:])

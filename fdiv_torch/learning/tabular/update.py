@@ -15,8 +15,7 @@ from fdiv_torch.reweighting import reweight
 from fdiv_torch.transitions import Transitions
 
 _SWEEPS = 100
-_EXPLORING = 0.75  # The share of the run over which the bonus and the mixing fade.
-_MIXING = 0.1  # Of the uniform policy. No bonus makes up for a first try that was very unlucky.
+_EXPLORING = 0.75  # The share of the run over which the bonus fades.
 _LEAST_MIXING = 1e-6  # Into the prior, or a dropped action could never return.
 # While all rewards are alike the bonus alone must steer, or a bound would follow rounding errors.
 _LEAST_SPREAD = 0.01  # Of the mean reward.
@@ -82,8 +81,7 @@ class TableLearner(BaseLearner):
         )
         if (least := self.temperature.floored(0)) and settings.bound is not None:
             step = reweight(q[known], prior[known], self.div, step.eta.clamp(min=least))
-        mixed = step.policy.lerp(_rows_to_one(legal[known]), _MIXING * exploring)
-        self.policy.probs = table.index_put((known,), mixed)
+        self.policy.probs = table.index_put((known,), step.policy)
         eta = self.temperature.given or float(step.eta.median())
         self.temperature.advance(eta, batch.reward)
         return {"eta": eta, **self._metrics(q[state], prior[state], state)}
