@@ -94,7 +94,7 @@ OFF: dict[str, tuple[str, str, Any]] = {
     "own action's Q": ("α = 2: random Pendulum", "episodes.RealEpisodes._next_value", _v_alone),
     "floor of the policy's η": ("α = 2: CartPole", "episodes._POLICY_ETA", 0),
     "heaviest weight": ("α = 0.5: random Pendulum", "episodes._HEAVIEST", 100),
-    "shrunk pairs": ("table: a good habit", _TRUST, property(lambda x: x.counts.tries.sign())),
+    "shrunk pairs": ("table: random", _TRUST, property(lambda x: x.counts.tries.sign())),
     "a table's held-out η": (
         "table: a good habit",
         "table_episodes.SHARPENINGS",
@@ -134,7 +134,8 @@ def main(folder: Path, /, only: tuple[str, ...] = (), out: Path = Path("runs/log
 
     for name in only or OFF:
         task = OFF[name][0]
-        runs = measure("log_ablations", learn, grid(task=[task], without=["", name], seed=SEEDS))
+        seeds = range(40, 70) if task.startswith("table") else SEEDS  # Each is another MDP.
+        runs = measure("log_ablations", learn, grid(task=[task], without=["", name], seed=seeds))
         both = [column(runs, "result", without=without) for without in ("", name)]
         change = np.subtract(*both)
         print(

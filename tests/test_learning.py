@@ -12,7 +12,7 @@ from torch import nn
 from torch.distributions import Categorical, Normal
 from torch.testing import assert_close
 
-from fdiv_torch import AlphaDivergence, Transitions
+from fdiv_torch import Transitions
 from fdiv_torch.learning import Learner, TableLearner
 from fdiv_torch.learning.tabular.counts import Counts
 from fdiv_torch.models import TablePolicy
