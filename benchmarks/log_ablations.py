@@ -87,7 +87,7 @@ OFF: dict[str, tuple[str, str, Any]] = {
     "masks": ("second best", "distillation._MASKED", 1),
     "held-out η": ("gain: a good habit", "one_step.SHARPENINGS", step.SHARPENINGS[-1:]),
     "test of the models": ("overstated: chessboard", "confounding._FALSE_ALARMS", 0),
-    "finding units": ("overstated: repeated rows", "rows.Rows._units", lambda self: self.episode),
+    "finding units": ("gain: repeated rows", "rows.Rows._units", lambda self: self.episode),
     "one step if no later effect": ("leaving", "episodes.ListedEpisodes._check", _always_evident),
     "3-step returns": ("α = 2: random CartPole", "episodes.ListedEpisodes.n_steps", 1),
     "floor of v's η": ("α = 2: random CartPole", "episodes._VALUE_ETA", 0),

@@ -258,3 +258,13 @@ def test_the_bonus_ends_for_good_at_the_first_event_and_in_a_resumed_run_too(eve
         buffer.add(batch, None, None)
         resumed.apply(buffer.changes())
         assert buffer.eventless is resumed.eventless is eventless
+
+
+@pytest.mark.parametrize("reward", [-1.0, 300.0])
+def test_q_starts_at_the_level_of_the_first_rewards_and_only_then(reward):
+    """Else a task with a cost for each step leaves it blind to the state."""
+    learner = ReplayLearner(NetworkPolicy(2, [2], hidden=[16]), minibatch=32, updates_per_step=0.04)
+    learner.update(walk(reward))
+    assert float(learner.q.shift) == pytest.approx(100 * reward, rel=0.01)
+    learner.update(walk(-reward))
+    assert float(learner.q.shift) == pytest.approx(100 * reward, rel=0.05)
