@@ -12,6 +12,7 @@ import tempfile
 import time
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
@@ -19,7 +20,8 @@ from torch import Tensor
 from benchmarks.referee import Reached
 from benchmarks.results import Run, column, grid, measure, spread
 from examples.tensor_env import SwingUp
-from fdiv_torch.training import train
+from fdiv_torch.learning.step_size import Temperature
+from fdiv_torch.training import evaluate, train
 from tests.tensor_envs import Pendulums
 
 DEVICE, COPIES = ("cuda", 4096) if torch.cuda.is_available() else ("cpu", 256)
@@ -142,7 +144,22 @@ def copies() -> None:
         show(measure("tensors", race, cases), copies=count)
 
 
+def final_return(held: bool, seed: int) -> Run:
+    """Of the likeliest actions. Each seed stops in another phase of the episodes."""
+    free = patch.object(Temperature, "held", lambda own, eta, *given: eta)
+    with tempfile.TemporaryDirectory() as out, contextlib.nullcontext() if held else free:
+        train(env=Pendulums(512), seed=seed, steps=512 * 20 * (50 + seed), out=out, progress=False)
+        return {"greedy": evaluate(out, 512, env=Pendulums(512))["mean_return"]}
+
+
+def in_step() -> None:
+    """Copies that all begin their episodes together, with η held within episodes and without."""
+    runs = measure("tensors_in_step", final_return, grid(seed=range(1, 11), held=[True, False]))
+    for held in (True, False):
+        print(f"held: {held}, {spread(column(runs, 'greedy', held=held))}")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (against_rsl_rl, compiled, copies)}
+    parts = {part.__name__: part for part in (against_rsl_rl, compiled, copies, in_step)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -169,6 +169,22 @@ def test_an_update_reads_no_value(actions):
     assert learner.algorithm.update(batch, (), 1.0, None)["policy_divergence"].is_meta
 
 
+@pytest.mark.parametrize(
+    ("copies", "ended", "share"), [(64, False, 0.98), (64, True, 0.5), (8, False, None)]
+)
+def test_a_calm_phase_of_many_copies_keeps_the_eta_of_the_one_before(copies, ended, share):
+    """Else the shared case of 256 pendulums forgets its swing-up while they all stand upright."""
+    torch.manual_seed(0)
+    learner, etas = Learner(NetworkPolicy(3, reals=1), MLPValue(3), gamma=0.01), []
+    for size in (10, 0.1):
+        path, flags = torch.randn(17, copies, 3), torch.zeros(16, copies, dtype=torch.bool)
+        action, reward = torch.randn(16, copies, 1), size * torch.randn(16, copies)
+        cut = flags.index_fill(0, torch.tensor(15), ended)
+        batch = Transitions.from_rollout(path[:-1], action, reward, path[1:], flags, cut)
+        etas.append(learner.update(batch)["eta"])
+    assert etas[1] / etas[0] == pytest.approx(share) if share else etas[1] < 0.2 * etas[0]
+
+
 def test_stepping_reads_no_value():
     envs = Pendulums(4, "meta")
     simulator = Simulator(envs, torch.device("meta"), owned=False)

@@ -11,6 +11,7 @@ from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.divergences import FDivergence, curvature
 
 _FADE = 0.9  # Of the peak, at each update.
+_FADE_WITHIN, _FADE_BETWEEN = 0.98, 0.5  # The least that η keeps within episodes, and at their end.
 
 
 def eta_for_spread(spread: float, bound: float, div: FDivergence) -> float:
@@ -51,9 +52,23 @@ class Temperature(nn.Module):
         s = self._settings
         return self.decayed if s.eta else eta.maximum(s.eta_floor * self.peak)
 
+    def held(self, eta: Tensor, reward: Tensor, episode_ended: Tensor) -> Tensor:
+        """`eta`, which falls only slowly unless an episode has ended. A given floor replaces this.
+
+        Copies that began together show one phase of their episodes in a batch. At its own η, a calm
+        phase would take a full step on noise, and undo what the others taught.
+        """
+        if self._settings.eta_floor:
+            return eta
+        fade = torch.where(episode_ended, _FADE_BETWEEN, _FADE_WITHIN)
+        return eta.maximum(self.peak.copy_(self._faded(fade, reward)))
+
     def advance(self, eta: Tensor | float, reward: Tensor) -> None:
-        """End an update that used `eta`. A peak far beyond the batch's `reward` is forgotten."""
-        far = FAR * reward.abs().max().to(self.peak)
-        faded = (_FADE * self.peak).minimum(far.where(far > 0, math.inf))
+        """End an update that used `eta`."""
         self.updates += 1
-        self.peak.copy_(widest(faded).clamp(min=eta).clamp(max=1e38))
+        self.peak.copy_(widest(self._faded(_FADE, reward)).clamp(min=eta).clamp(max=1e38))
+
+    def _faded(self, fade: Tensor | float, reward: Tensor) -> Tensor:
+        """That share of the peak. What is far beyond the batch's `reward` is forgotten."""
+        far = FAR * reward.abs().max().to(self.peak)
+        return (fade * self.peak).minimum(far.where(far > 0, math.inf))

@@ -130,7 +130,7 @@ class Rows:
 
     def _trimmed(self, reward: Tensor) -> Tensor:
         sizes = reward.abs().topk(min(len(reward), 2)).values
-        if not 0 < (limit := FAR * float(sizes[-1])) < sizes[0]:
+        if not 0 < (limit := float(FAR * sizes[-1])) < sizes[0]:
             return reward
         self.notes.append(
             f"One reward of size {float(sizes[0]):.4g} is over {FAR:.0f} times any other, and "

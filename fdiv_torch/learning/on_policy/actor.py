@@ -124,8 +124,7 @@ class Actor(nn.Module):
     def _step_log_stds(self, before: list[Tensor], batch: Transitions) -> None:
         """Lengthen the step that σ took from `before`, but not past its floor."""
         floor = self.log_std_floor
-        flags = [flag for flag in (batch.terminated, batch.truncated) if flag is not None]
-        episodes = sum((flag.sum() for flag in flags), torch.zeros_like(floor))
+        episodes = episode_ends(batch).to(floor)
         fall = (episodes / _EXPLORING_EPISODES).clamp(min=len(batch) / _EXPLORING_STEPS)
         floor.copy_(floor.minimum(flatten(tuple(before)).min()) - fall)
         for log_std, old in zip(self._log_stds, before, strict=True):
@@ -162,6 +161,12 @@ class Actor(nn.Module):
         found = [self._evaluate(*each(itemgetter(span), inputs)) for span in parts(inputs[0])]
         entropy = torch.stack([len(part[1]) * _entropy(*part) for part in found]).sum()
         return torch.cat([log_prob for _, log_prob in found]), entropy / len(inputs[1])
+
+
+def episode_ends(batch: Transitions) -> Tensor:
+    """How many episodes end in the batch."""
+    flags = [flag for flag in (batch.terminated, batch.truncated) if flag is not None]
+    return sum((flag.sum() for flag in flags), batch.reward.new_zeros((), dtype=torch.long))
 
 
 def _entropy(distribution: Any, log_prob: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from fdiv_torch.config.hyperparameters import Settings
 from fdiv_torch.learning.base import TensorMetrics
-from fdiv_torch.learning.on_policy.actor import Actor
+from fdiv_torch.learning.on_policy.actor import Actor, episode_ends
 from fdiv_torch.learning.on_policy.critic import Critic, grouped
 from fdiv_torch.learning.on_policy.critic_linear import LinearCritic
 from fdiv_torch.learning.step_size import Temperature
@@ -18,6 +18,7 @@ from fdiv_torch.transitions import Transitions
 
 # The trust region, as a share of the bound. A network that moves further is fitting noise.
 _TRUST_REGION = 0.075
+_FEW_COPIES = 32  # Past this, a batch is a short slice of each episode.
 
 
 class OnPolicy(nn.Module):
@@ -60,6 +61,8 @@ class OnPolicy(nn.Module):
         if bound is not None and not self._paper:
             eta = eta_for_bound(pairs.to_rows(advantage), dual.div, bound)
             eta = eta.where(eta < NO_STEP, dual.eta)
+            if batch.stride > _FEW_COPIES:
+                eta = temperature.held(eta, batch.reward, episode_ends(batch) > 0)
         elif bound is not None and not isinstance(critic, LinearCritic):  # That was solved for it.
             eta = critic.eta_at(bound, advantage, batch)
         temperature.advance(eta := temperature.choose(eta), batch.reward)
