@@ -28,7 +28,12 @@ TASKS: dict[str, dict[str, Any]] = {
     "Hopper-v5, replay": {"steps": 40_000, "method": "replay"},
     "Ant-v5, replay": {"steps": 20_000, "method": "replay"},
     "Pendulum-v1, replay": {"steps": 3000, "method": "replay"},
-    "Pendulum-v1, replay, tight": {"steps": 4000, "method": "replay", "bound": 0.01},
+    "benchmarks/Dial-v0, replay": {
+        "steps": 4000,
+        "method": "replay",
+        "bound": 0.01,
+        "policy_lr": 0.1,
+    },
     "Acrobot-v1, replay": {"steps": 8000, "method": "replay"},
     "benchmarks/Stake-v0, replay": {"steps": 15_000, "method": "replay"},
 }
@@ -64,7 +69,7 @@ OFF: dict[str, tuple[str, dict[str, Any]]] = {
     "3-step returns": ("Hopper-v5, replay", {"replay.update._N_STEPS": 1}),
     "the slow policy": ("Hopper-v5, replay", {"replay.update._POLICY_TAU": 1}),
     "shorter steps for a large η": (
-        "Pendulum-v1, replay, tight",
+        "benchmarks/Dial-v0, replay",
         {"replay.update._eta_and_rate": lambda eta, lr: (eta, lr)},
     ),
     "halfway to the lower twin": (
