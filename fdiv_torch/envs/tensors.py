@@ -184,8 +184,8 @@ def _gymnasium_space(space: Any) -> gym.Space:
         return gym.spaces.Dict([(key, _gymnasium_space(part)) for key, part in parts.items()])
     if not all(hasattr(space, name) for name in ("low", "high", "shape", "dtype")):
         raise RunError(f"a simulator's spaces must be Gymnasium's, not {space!r:.80}")
-    low, high = (end if np.isscalar(end) else np.array(end) for end in (space.low, space.high))
-    return gym.spaces.Box(low, high, space.shape, space.dtype)
+    ends: Any = [end if np.isscalar(end) else np.array(end) for end in (space.low, space.high)]
+    return gym.spaces.Box(ends[0], ends[1], space.shape, space.dtype)
 
 
 def _is_gymnasiums(envs: VectorEnv) -> bool:
