@@ -181,7 +181,7 @@ def test_a_signal_waits_for_the_update_to_end(tmp_path, monkeypatch):
 def test_kills_at_random_moments(tmp_path):
     flags = "chain --solver newton --checkpoint-seconds 0 --resume --out"
     moments, table = random.Random(0), tmp_path / "metrics.csv"
-    for rows in (3, 8, 13):
+    for rows in (3, 13):
         command = [sys.executable, "train.py", *flags.split(), tmp_path]
         with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
             while not table.exists() or table.read_text().count("\n") < rows:

@@ -27,6 +27,7 @@ def private_ray(tmp_path, monkeypatch):
 
 def test_one_worker_two_and_ray_agree(tmp_path, private_ray):
     results, config = [], {"env": "CartPole-v1", "method": "replay", "hidden": [8]}
+    config |= {"updates_per_step": 0.1}
     for name, where in {"one": {"jobs": 1}, "two": {"jobs": 2}, "ray": {"ray": "local"}}.items():
         runs = sweep(config, [0, 1], [0, 1], out=tmp_path / name, steps=384, **where)
         results.append([untimed(run["out"]) for run in runs])

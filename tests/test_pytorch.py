@@ -41,7 +41,8 @@ def test_dual_copies_casts_and_compiles(options):
         shaken(DualLoss(MLPValue(6, [8]), AlphaDivergence(0.5), **options)) for _ in "ab"
     )
     fresh.load_state_dict(dual.state_dict())
-    compiled = torch.compile(dual, backend="aot_eager")
+    # The search for η has no gradient, and is slow to trace a second time.
+    compiled = torch.compile(dual, backend="eager" if "bound" in options else "aot_eager")
     for twin in (fresh, copy.deepcopy(dual), copy.deepcopy(dual).to(torch.float64), compiled):
         assert_close(twin(BATCH).float(), dual(BATCH))
     assert_close(gradients(compiled(BATCH), dual), gradients(dual(BATCH), dual))
