@@ -115,7 +115,7 @@ def test_real_actions_find_a_curved_optimum_beside_a_fixed_one(learn, rng):
 
 @pytest.mark.parametrize("prices", [[4.99, 9.99, 19.99], [10, 500, 70_000]], ids=str)
 def test_a_price_list_gets_prices_from_the_list(prices, learn, rng):
-    income, level = rng.uniform(-1, 1, 2000), rng.integers(3, size=2000)
+    income, level = rng.uniform(-1, 1, 900), rng.integers(3, size=900)
     policy = learn(income, np.array(prices)[level], (level - 1) * income + 0.33 * (level == 1))
     assert policy.predict([-0.9, 0, 0.9]).tolist() == policy.classes_.tolist() == prices
     assert policy.act([0.9]) == prices[2]

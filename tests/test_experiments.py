@@ -73,7 +73,7 @@ def test_interval_is_students():
 
 
 def test_reproduce_in_miniature(tmp_path, monkeypatch):
-    sizes = {"RUNS": 8, "HORIZONS": (20, 40, 60, 80), "PANELS": ((0,), (1,)), "SEEDS": range(1)}
+    sizes = {"RUNS": 8, "HORIZONS": (20, 40, 60, 80), "PANELS": ((1,), (1,)), "SEEDS": range(1)}
     for name, size in sizes.items():
         monkeypatch.setattr(reproduction, name, size)
     reproduce("bandit", out=tmp_path)

@@ -15,7 +15,6 @@ from fdiv_torch.divergences import FDivergence
 from fdiv_torch.errors import RunError
 from fdiv_torch.learning import OfflineLearner
 from fdiv_torch.learning.offline.learner import REPORTED
-from fdiv_torch.reports.pages import write_report
 from fdiv_torch.training.run import Run
 
 
@@ -63,6 +62,8 @@ class OfflineRun(Run):
         return metrics
 
     def conclude(self, folder: Path) -> dict[str, Any]:
+        from fdiv_torch.reports.pages import write_report  # Matplotlib is slow to load.
+
         metrics = {
             k: self.latest[k] for k in REPORTED if not math.isnan(self.latest.get(k, math.nan))
         }
