@@ -25,15 +25,15 @@ def private_ray(tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
 
 
-def test_one_worker_two_and_ray_agree(tmp_path, private_ray):
+def test_one_worker_and_ray_agree(tmp_path, private_ray):
     results, config = [], {"env": "CartPole-v1", "method": "replay", "hidden": [8]}
     config |= {"updates_per_step": 0.1}
-    for name, where in {"one": {"jobs": 1}, "two": {"jobs": 2}, "ray": {"ray": "local"}}.items():
+    for name, where in {"one": {"jobs": 1}, "ray": {"ray": "local"}}.items():
         runs = sweep(config, [0, 1], [0, 1], out=tmp_path / name, steps=384, **where)
         results.append([untimed(run["out"]) for run in runs])
         results[-1] += [rows_of(tmp_path / name / "results.csv")]
         assert load_policy(runs[0]["out"]).act([0, 0, 0, 0]) in (0, 1)
-    assert results[0] == results[1] == results[2]
+    assert results[0] == results[1]
     assert results[0][0] != results[0][1] != results[0][3]
     # The replay buffer came back from Ray too.
     assert train(out=runs[0]["out"], resume=True, steps=512, progress=False)["env_steps"] == 512

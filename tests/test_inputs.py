@@ -23,6 +23,7 @@ from fdiv_torch.experiments import sweep
 from fdiv_torch.spaces.actions import Actions
 from fdiv_torch.training import RunError, evaluate, load_policy, train
 from tests.guess import FLAGS, LEARNS, TINY, Anything, Guess, run, stored
+from tests.test_training import untimed
 
 Key = enum.StrEnum("Key", ["cue"])
 
@@ -311,6 +312,8 @@ def test_sweeps_follow_the_callers_folder_ids_and_workers(register, tmp_path, mo
         monkeypatch.chdir(tmp_path / name)
         (result,) = sweep(None, [0.5], [0], env=env, jobs=2, out="sweep", **settings)
         assert "error" not in result and list((tmp_path / name).rglob("checkpoint.pt"))
+    (here,) = sweep(None, [0.5], [0], env=env, jobs=1, out="here", **settings)
+    assert untimed(here["out"]) == untimed(result["out"]) != []
 
 
 def test_returns_stop_at_a_time_limit_even_if_the_reset_looks_the_same(tmp_path):

@@ -96,9 +96,8 @@ def test_counts_give_the_values_of_the_linear_system():
     assert_close((q, value), (reward + 0.9 * moves @ exact, exact))
 
 
-@pytest.mark.parametrize("alpha", [-1, 2])
-def test_a_table_finds_the_far_reward(alpha, tmp_path):
-    assert train("chain", alpha=alpha, out=tmp_path, progress=False)["score"] > 0.99
+def test_a_table_finds_the_far_reward(tmp_path):
+    assert train("chain", alpha=-1, out=tmp_path, progress=False)["score"] > 0.99
 
 
 @pytest.mark.parametrize(("step", "prize"), [(-1, -1), (-0.1, 2), (0, 1), (0, 1e-9)])

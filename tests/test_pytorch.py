@@ -3,6 +3,7 @@
 import copy
 import subprocess
 import sys
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -85,7 +86,9 @@ def test_rescaling_keeps_the_values():
 
 
 def one_rank(rank, store):
-    distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
+    distributed.init_process_group(
+        "gloo", f"file://{store}", rank=rank, world_size=2, timeout=timedelta(minutes=1)
+    )
     torch.manual_seed(0)
     obs, reward, group = torch.randn(17, 3), torch.randn(16), torch.arange(16) // 2
     columns = obs[:-1], group, reward, obs[1:]
@@ -102,7 +105,9 @@ def one_rank(rank, store):
 
 def test_ddp_gives_the_gradient_of_the_joined_batch(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-    torch.multiprocessing.spawn(one_rank, (tmp_path / "store",), nprocs=2)
+    other = torch.multiprocessing.spawn(one_rank, (tmp_path / "store",), join=False, daemon=True)
+    one_rank(1, tmp_path / "store")
+    assert other.join()
 
 
 def test_importing_is_light_and_changes_no_global_state():

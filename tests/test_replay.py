@@ -102,10 +102,16 @@ def test_an_input_that_is_mostly_zero_is_scaled_by_its_size_when_it_is_not():
     assert normalizer.std.tolist() == pytest.approx([1e-3, 50, 0], rel=0.1)
 
 
-def test_a_warm_start_from_a_policy_alone_is_kept(tmp_path):
-    train(env=dial, out=tmp_path / "first", **SMALL | {"steps": 1024, "eval_every": 1024})
+@pytest.fixture(scope="module")
+def dial_run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("dial")
+    train(env=dial, out=out, **SMALL | {"steps": 1024, "eval_every": 1024})
+    return out
+
+
+def test_a_warm_start_from_a_policy_alone_is_kept(dial_run, tmp_path):
     gentle = SMALL | {"steps": 768, "policy_lr": 1e-9}
-    train(env=dial, out=tmp_path / "next", init_from=str(tmp_path / "first/best.pt"), **gentle)
+    train(env=dial, out=tmp_path / "next", init_from=str(dial_run / "best.pt"), **gentle)
     assert load_policy(tmp_path / "next").predict([[0], [1]]).ravel() == pytest.approx(
         [10, 15], abs=1
     )
@@ -116,8 +122,8 @@ def dial(**parts):
     return Guess(action_space=spaces.Box(0, 20, (1,)), pay=pay, **parts)
 
 
-def test_real_actions_are_learned_and_exported_without_the_buffer(tmp_path):
-    train(env=dial, out=tmp_path, **SMALL | {"steps": 1024})
+def test_real_actions_are_learned_and_exported_without_the_buffer(dial_run, tmp_path):
+    shutil.copytree(dial_run, tmp_path, dirs_exist_ok=True)
     shutil.rmtree(tmp_path / "replay")
     export(tmp_path, tmp_path / "policy.onnx")
     obs = np.float32([[0], [1]])

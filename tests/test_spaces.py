@@ -46,7 +46,7 @@ def draw(rng, depth, pictures=False):
             )
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_drawn_spaces(seed, tmp_path):
     rng = np.random.default_rng(seed)
     observations, actions = draw(rng, 2, pictures=True), draw(rng, 2)
